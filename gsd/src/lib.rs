@@ -1,0 +1,1 @@
+//! PROFIBUS GSD files.
