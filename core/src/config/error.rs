@@ -1,0 +1,105 @@
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use super::printable;
+
+/// The longest piece of a line that an error quotes.
+const QUOTE_LIMIT: usize = 160;
+
+/// A fault in a file that a user wrote: where it is, what it is, and what to do.
+#[derive(Debug, Clone)]
+pub struct ConfigError(Box<Details>);
+
+#[derive(Debug, Clone)]
+struct Details {
+    file: PathBuf,
+    line: Option<(usize, String)>,
+    cause: String,
+    help: Option<String>,
+}
+
+impl ConfigError {
+    /// A fault of a whole file.
+    pub fn new(file: &Path, cause: impl Into<String>) -> Self {
+        Self(Box::new(Details { file: file.to_owned(), line: None, cause: cause.into(), help: None }))
+    }
+
+    /// Points at a line, counted from 1, and quotes its text unless that is empty.
+    #[must_use]
+    pub fn at(mut self, line: usize, text: &str) -> Self {
+        self.0.line = Some((line, text.trim_end().chars().take(QUOTE_LIMIT).collect()));
+        self
+    }
+
+    /// Says what to do about it.
+    #[must_use]
+    pub fn help(mut self, help: impl Into<String>) -> Self {
+        self.0.help = Some(help.into());
+        self
+    }
+
+    pub(crate) fn noting(mut self, note: &str) -> Self {
+        self.0.cause.push_str(note);
+        self
+    }
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Details { file, line, cause, help } = &*self.0;
+        write!(f, "{}", printable(&file.to_string_lossy()))?;
+        if let Some((number, _)) = line {
+            write!(f, ":{number}")?;
+        }
+        write!(f, ": {}", printable(cause))?;
+        if let Some((number, text)) = line.as_ref().filter(|(_, text)| !text.is_empty()) {
+            write!(f, "\n  line {number} | {}", printable(text))?;
+        }
+        if let Some(help) = help {
+            write!(f, "\n  help: {}", printable(help))?;
+        }
+        Ok(())
+    }
+}
+
+impl std::error::Error for ConfigError {}
+
+/// Offers the nearest of `known` to a word that is not among them, or else lists them.
+pub fn did_you_mean<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    const LISTED: usize = 24;
+    let word: String = word.chars().take(QUOTE_LIMIT).collect::<String>().to_lowercase();
+    let known: Vec<&str> = known.into_iter().collect();
+    let likeness = |name: &str| {
+        let name = name.to_lowercase();
+        let shares_start = word.len().min(name.len()) >= 4 && (name.starts_with(&word) || word.starts_with(&name));
+        strsim::normalized_damerau_levenshtein(&word, &name).max(if shares_start { 0.6 } else { 0.0 })
+    };
+    let nearest = known.iter().rev().map(|name| (likeness(name), name)).max_by(|a, b| a.0.total_cmp(&b.0));
+    match nearest {
+        None => "none is known here".to_owned(),
+        Some((score, name)) if score >= 0.6 => format!("did you mean `{name}`?"),
+        Some(_) => {
+            let names: Vec<String> = known.iter().take(LISTED).map(|name| format!("`{name}`")).collect();
+            let more = if known.len() > LISTED { ", ..." } else { "" };
+            format!("expected one of {}{more}", names.join(", "))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_slip_gets_the_nearest_word_and_a_stranger_gets_the_list() {
+        assert_eq!(did_you_mean("adress", ["field", "address"]), "did you mean `address`?");
+        assert_eq!(did_you_mean("Baudrate", ["port", "baud"]), "did you mean `baud`?");
+        assert_eq!(did_you_mean("xyz", ["a", "b"]), "expected one of `a`, `b`");
+    }
+
+    #[test]
+    fn terminal_codes_in_a_quoted_line_stay_text() {
+        let error = ConfigError::new(Path::new("s.toml"), "bad").at(3, "a\x1b[2J").help("mend it");
+        assert_eq!(error.to_string(), "s.toml:3: bad\n  line 3 | a\\u{1b}[2J\n  help: mend it");
+    }
+}

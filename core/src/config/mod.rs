@@ -1,0 +1,11 @@
+//! Reading what people write: TOML tables that remember their lines, and errors that point there.
+
+mod error;
+mod table;
+mod text;
+
+pub use error::{ConfigError, did_you_mean};
+pub use table::{Node, Table};
+pub use text::{decode, printable};
+
+pub(crate) use text::read_limited;

@@ -1,0 +1,104 @@
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+use super::Error;
+use crate::config::did_you_mean;
+use crate::plugin::guest::Guest;
+
+/// A driver's handle on its bus: the settings, and what it tells the runtime.
+#[derive(Clone)]
+pub struct Bus(pub(crate) Guest);
+
+/// Which way bytes went.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    /// From the line to the driver.
+    Received,
+    /// From the driver to the line.
+    Sent,
+}
+
+/// What a capture file says that bytes are.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Protocol {
+    /// Anything else, noise too.
+    Other,
+    /// A PROFIBUS frame.
+    Profibus,
+    /// A Modbus RTU frame.
+    ModbusRtu,
+    /// A Modbus ASCII frame.
+    ModbusAscii,
+    /// A Modbus TCP frame.
+    ModbusTcp,
+}
+
+impl Bus {
+    /// The bus's name in the site file: the `bus` label of its metrics.
+    pub fn name(&self) -> String {
+        self.0.bus_name()
+    }
+
+    /// A setting, if the site has it.
+    pub fn setting<T: FromStr<Err: Display>>(&self, key: &str) -> Result<Option<T>, Error> {
+        Ok(self.list(key)?.into_iter().next())
+    }
+
+    /// A setting that must be there.
+    pub fn required<T: FromStr<Err: Display>>(&self, key: &str) -> Result<T, Error> {
+        self.setting(key)?.ok_or_else(|| Error::setting(key, format!("`{key}` is missing")))
+    }
+
+    /// A number within `range`, if the site has it.
+    pub fn within<T: FromStr + PartialOrd + Display>(
+        &self,
+        key: &str,
+        range: RangeInclusive<T>,
+    ) -> Result<Option<T>, Error> {
+        let Some(text) = self.0.setting(key, 0) else { return Ok(None) };
+        let number = text.parse().ok().filter(|number| range.contains(number));
+        number.map(Some).ok_or_else(|| {
+            Error::setting(key, format!("`{key}` cannot be {text}: expected {} to {}", range.start(), range.end()))
+        })
+    }
+
+    /// What a setting stands for among `choices`, in any letter case, if the site has it.
+    pub fn choice<T: Copy>(&self, key: &str, choices: &[(&str, T)]) -> Result<Option<T>, Error> {
+        let Some(text) = self.0.setting(key, 0) else { return Ok(None) };
+        let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(&text));
+        found.map(|&(_, value)| Some(value)).ok_or_else(|| {
+            let advice = did_you_mean(&text, choices.iter().map(|(name, _)| *name));
+            Error::setting(key, format!("`{key}` cannot be \"{text}\": {advice}"))
+        })
+    }
+
+    /// The items of a list setting.
+    pub fn list<T: FromStr<Err: Display>>(&self, key: &str) -> Result<Vec<T>, Error> {
+        (0..)
+            .map_while(|index| self.0.setting(key, index))
+            .map(|text| text.parse().map_err(|why| Error::setting(key, format!("`{key}` cannot be \"{text}\": {why}"))))
+            .collect()
+    }
+
+    /// Says that the driver is working, during a long transaction.
+    pub fn alive(&self) {
+        self.0.alive();
+    }
+
+    /// Says that the port or connection works. The runtime logs and counts each change.
+    pub fn link_up(&self, detail: &str) {
+        self.0.set_link(true, detail);
+    }
+
+    /// Says that the port or connection is down, why, and what to do about it.
+    pub fn link_down(&self, cause: &str) {
+        self.0.set_link(false, cause);
+    }
+
+    /// Shows a frame to the lamps and to any capture. It neither blocks nor allocates.
+    pub fn traffic(&self, direction: Direction, protocol: Protocol, bytes: &[u8]) {
+        self.0.traffic(direction, protocol, bytes);
+    }
+}

@@ -1,0 +1,102 @@
+//! Drivers: one bus protocol in one role.
+//!
+//! Implement [`Driver`] and one of [`CyclicDevice`], [`Client`] and [`Server`]. The same type then
+//! serves compiled in or, with [`export_drivers!`](crate::export_drivers), as a plugin.
+//!
+//! Each bus has a thread and a single-threaded tokio runtime to itself. To stop a driver, the
+//! runtime drops its future and then the driver. One that returns an [`Error`] or panics is made
+//! anew after a pause; meanwhile its data is bad.
+
+mod bus;
+mod info;
+mod link;
+pub(crate) mod shell;
+mod timer;
+
+use async_trait::async_trait;
+
+pub use bus::{Bus, Direction, Protocol};
+pub use info::{Info, Setting, SettingKind};
+pub use link::{CyclicLink, ServerLink};
+pub use timer::Timer;
+
+use crate::role::{Line, Reply, Request};
+
+/// What every driver has.
+pub trait Driver: Send + Sized + 'static {
+    /// Its name, version and settings.
+    fn info() -> Info;
+
+    /// Reads and checks the bus's settings. It opens nothing: `busway check` calls it too.
+    fn new(bus: Bus) -> Result<Self, Error>;
+
+    /// The line that the settings describe, if it is a serial line of a fixed rate.
+    fn line(&self) -> Option<Line> {
+        None
+    }
+}
+
+/// A driver that makes gateways into devices of a controller.
+#[async_trait]
+pub trait CyclicDevice: Driver {
+    /// Serves the bus for ever, and keeps awaiting [`CyclicLink::changed`] meanwhile.
+    async fn run(&mut self, link: CyclicLink) -> Result<(), Error>;
+}
+
+/// A driver that reads and writes field devices.
+#[async_trait]
+pub trait Client: Driver {
+    /// Makes one attempt. A device's failure is a [`Reply::Failed`]; an [`Error`] is the driver's own.
+    ///
+    /// A call that outlasts the request's timeout by three seconds counts as hung, unless it calls
+    /// [`Bus::alive`] meanwhile.
+    async fn transact(&mut self, request: &Request) -> Result<Reply, Error>;
+
+    /// Waits until the line could carry a request. The next request is chosen only after this.
+    async fn ready(&mut self) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// Tends the line while there is no request. It is cancelled at any await.
+    async fn idle(&mut self) -> Result<(), Error> {
+        std::future::pending().await
+    }
+}
+
+/// A driver that offers a gateway's data to foreign masters.
+#[async_trait]
+pub trait Server: Driver {
+    /// Serves the bus for ever, and keeps awaiting [`ServerLink::changed`] meanwhile.
+    async fn run(&mut self, link: ServerLink) -> Result<(), Error>;
+}
+
+/// Why a driver cannot start or go on. Any standard error converts into it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Error {
+    pub(crate) setting: Option<String>,
+    pub(crate) message: String,
+}
+
+impl Error {
+    /// A failure of the driver.
+    pub fn new(message: impl Into<String>) -> Self {
+        Self { setting: None, message: message.into() }
+    }
+
+    /// A fault in the setting `key`; the user is shown its line.
+    pub fn setting(key: &str, message: impl Into<String>) -> Self {
+        Self { setting: Some(key.to_owned()), message: message.into() }
+    }
+}
+
+impl<E: std::error::Error> From<E> for Error {
+    fn from(error: E) -> Self {
+        Self::new(error.to_string())
+    }
+}
+
+impl std::fmt::Display for Error {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.message)
+    }
+}

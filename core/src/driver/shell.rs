@@ -1,0 +1,88 @@
+//! Runs an async driver behind the blocking `run` of the C ABI.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
+
+use tokio::sync::Notify;
+
+use super::link::Signals;
+use super::{Bus, Client, CyclicDevice, CyclicLink, Driver, Error, Server, ServerLink, Timer};
+use crate::plugin::abi;
+use crate::plugin::guest::Guest;
+use crate::plugin::thread::watch;
+
+pub(crate) fn check<D: Driver>(guest: Guest) -> Result<(), Error> {
+    // `new` may make timers or channels, which need a runtime around them.
+    runtime()?.block_on(async {
+        if let Some(line) = D::new(Bus(guest))?.line() {
+            guest.set_line(line);
+        }
+        Ok(())
+    })
+}
+
+pub(crate) fn run_cyclic_device<D: CyclicDevice>(guest: Guest) -> Result<(), Error> {
+    run(guest, async |signals| D::new(Bus(guest))?.run(CyclicLink(signals)).await)
+}
+
+pub(crate) fn run_server<D: Server>(guest: Guest) -> Result<(), Error> {
+    run(guest, async |signals| D::new(Bus(guest))?.run(ServerLink(signals)).await)
+}
+
+pub(crate) fn run_client<D: Client>(guest: Guest) -> Result<(), Error> {
+    run(guest, async |signals| {
+        let mut driver = D::new(Bus(guest))?;
+        let mut timer = Timer::new()?;
+        loop {
+            guest.alive();
+            driver.ready().await?;
+            match guest.next_request() {
+                Ok(request) => guest.complete(&driver.transact(&request).await?),
+                Err(wait) => tokio::select! {
+                    biased;
+                    result = driver.idle() => result?,
+                    () = signals.rung.notified() => {}
+                    result = timer.sleep_until(Instant::now().checked_add(wait)) => result?,
+                },
+            }
+            // A driver whose futures are always ready must not keep the stop from being seen.
+            tokio::task::coop::consume_budget().await;
+        }
+    })
+}
+
+fn run(guest: Guest, driver: impl AsyncFnOnce(Arc<Signals>) -> Result<(), Error>) -> Result<(), Error> {
+    let signals = Arc::new(Signals { guest, rung: Notify::new(), changed: AtomicBool::new(false) });
+    let runtime = runtime()?;
+    let result = runtime.block_on(async {
+        tokio::select! {
+            biased;
+            result = relay(&signals) => result,
+            result = driver(signals.clone()) => result,
+        }
+    });
+    // A name lookup that is still blocked must not hold up the stop.
+    runtime.shutdown_background();
+    result
+}
+
+/// Hands the host's wake-ups on, until it asks for a stop.
+async fn relay(signals: &Signals) -> Result<(), Error> {
+    let bell = watch(signals.guest.wake_fd()?)?;
+    loop {
+        let events = signals.guest.events();
+        if events & abi::BUSWAY_EVENT_STOP != 0 {
+            return Ok(());
+        }
+        if events & abi::BUSWAY_EVENT_CHANGED != 0 {
+            signals.changed.store(true, Ordering::Release);
+        }
+        signals.rung.notify_one();
+        bell.readable().await?.clear_ready();
+    }
+}
+
+fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread().enable_all().max_io_events_per_tick(64).build()
+}

@@ -1,0 +1,33 @@
+//! The heart of busway: what a driver or a mapper is written against.
+//!
+//! A [driver] speaks one bus protocol in one of three [role]s. A [mapper] gives a gateway its
+//! behaviour: it talks to roles, never to a driver, and keeps its data in a typed process
+//! [image].
+
+pub mod config;
+pub mod driver;
+pub mod image;
+pub mod mapper;
+pub mod role;
+
+mod plugin;
+mod runtime;
+mod site;
+
+// A plugin that used other versions of these would lose its logs and metrics.
+pub use {async_trait::async_trait, metrics, tracing};
+
+/// What the `busway` binary and [`export_drivers!`] need. Not part of the API: it changes freely.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::plugin::export::{Export, entry};
+    pub use crate::plugin::loader::{LoadedDriver, LoadedSetting, load_plugin};
+    pub use crate::plugin::thread::set_priority;
+    pub use crate::plugin::{abi, panic_message};
+    pub use crate::runtime::capture::{Capture, Captured};
+    pub use crate::runtime::conformance::{Finding, conformance};
+    pub use crate::runtime::gateway::{Gateway, Next};
+    pub use crate::runtime::status::{BusState, BusStatus, GatewayStatus, Phase, SiteStatus};
+    pub use crate::runtime::supervisor::{Monitor, Runtime};
+    pub use crate::site::{BusPlan, Catalog, GatewayPlan, Site};
+}

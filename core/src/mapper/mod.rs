@@ -1,0 +1,123 @@
+//! Mappers: what a gateway does with its controller and its field devices.
+//!
+//! A [`MapperKind`] turns a gateway's part of the site file into a [`Blueprint`], which starts a
+//! [`Mapper`]: once, and again if that one panics.
+
+mod context;
+mod setup;
+mod status;
+
+use std::any::Any;
+use std::time::Instant;
+
+pub use context::Context;
+pub use setup::{FieldBus, MapperKind, SafeState, Setup};
+pub use status::{Description, Health, Lamp, LampState, Row, Section, Status, View};
+
+pub(crate) use context::Areas;
+
+use crate::image::{Image, WiringError};
+use crate::role::{Access, Failure, Identity, Listener, Reply, Request};
+
+/// A gateway's behaviour, as a state machine without I/O.
+///
+/// The runtime calls it from one thread at a time, and no call may block. A controller brings
+/// [`check_parameters`](Self::check_parameters), then [`configure`](Self::configure), then
+/// [`handle_controller`](Self::handle_controller) events from `Entered` to `Lost`.
+///
+/// A client bus calls [`poll_request`](Self::poll_request) at the moment its line is free, so no
+/// request waits in a queue while the controller changes its mind. Each request gets exactly one
+/// [`handle_reply`](Self::handle_reply), whatever happens in between. `bus` is an index into
+/// [`Setup::buses`].
+#[allow(unused_variables)]
+pub trait Mapper: Send {
+    /// Judges the parameters as far as that can be done without the configuration.
+    fn check_parameters(&mut self, cx: &mut Context<'_>, parameters: &[u8]) -> Result<(), Refusal>;
+
+    /// Adopts parameters and configuration: sizes [`Context::inputs`], and returns the number of
+    /// output bytes.
+    fn configure(&mut self, cx: &mut Context<'_>, parameters: &[u8], configuration: &[u8]) -> Result<usize, Refusal>;
+
+    /// Takes in each change on the controller's side, in order.
+    fn handle_controller(&mut self, cx: &mut Context<'_>, event: Controller<'_>);
+
+    /// When a client bus should next call [`poll_request`](Self::poll_request).
+    fn request_due(&self, bus: usize) -> Option<Instant> {
+        None
+    }
+
+    /// The request to send now. If there is none, [`request_due`](Self::request_due) must move on.
+    fn poll_request(&mut self, cx: &mut Context<'_>, bus: usize) -> Option<Request> {
+        None
+    }
+
+    /// Takes in the end of the request in progress. Data has the right length.
+    fn handle_reply(&mut self, cx: &mut Context<'_>, bus: usize, reply: Reply) {}
+
+    /// Where a server bus listens. `None` keeps it silent.
+    fn listener(&self, bus: usize) -> Option<Listener> {
+        None
+    }
+
+    /// Answers a foreign master. `data` has the right length for `access`.
+    fn serve(&mut self, cx: &mut Context<'_>, bus: usize, access: Access, data: &[u8]) -> Reply {
+        Reply::Failed(Failure::ILLEGAL_FUNCTION)
+    }
+
+    /// Called a few times a second, for what only ages.
+    fn handle_tick(&mut self, cx: &mut Context<'_>) {}
+
+    /// Whether writes are still to be delivered. A shutdown waits for them.
+    fn owes_writes(&self) -> bool {
+        false
+    }
+
+    /// What the status page shows.
+    fn status(&self, view: &View<'_>) -> Status;
+}
+
+/// A checked gateway that has not started.
+pub trait Blueprint: Any + Send + Sync {
+    /// What the controller knows the gateway by.
+    fn identity(&self) -> Identity;
+
+    /// The device description (GSD) that the controller's project needs.
+    fn device_description(&self) -> Vec<u8>;
+
+    /// What `busway check` prints.
+    fn describe(&self) -> Description;
+
+    /// Advice for the log when a controller expects another ident number.
+    fn ident_advice(&self, _received: u16) -> Option<String> {
+        None
+    }
+
+    /// Declares the mapper's entries in `image`, and starts it.
+    fn start(&self, image: &mut Image, now: Instant) -> Result<Box<dyn Mapper>, WiringError>;
+}
+
+/// A change on the controller's side.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Controller<'a> {
+    /// Data exchange began. There are no outputs yet.
+    Entered,
+    /// Real outputs, of the configured length, that differ from the event before.
+    Outputs(&'a [u8]),
+    /// The controller is there, and has no real outputs.
+    Clear,
+    /// Data exchange ended.
+    Lost,
+    /// The gateway is stopping. `Lost` came first if it was in data exchange.
+    Shutdown,
+}
+
+/// Why parameters or a configuration cannot be used. The text says what was expected and received.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Refusal {
+    /// The controller sees a parameter fault.
+    Parameters(String),
+    /// The controller sees a configuration fault.
+    Configuration(String),
+}

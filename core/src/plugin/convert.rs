@@ -1,0 +1,267 @@
+//! Between the Rust types of the roles and their C forms. What comes in is checked.
+
+use std::ffi::c_char;
+use std::time::Duration;
+
+use super::abi::*;
+use super::memory::Growing;
+use crate::driver::{Protocol, SettingKind};
+use crate::role::*;
+
+/// An enum with a number in the ABI for each variant.
+pub(super) trait Coded: Copy + PartialEq + 'static {
+    type Code: Copy + PartialEq + Default + 'static;
+    const CODES: &'static [(Self, Self::Code)];
+
+    fn code(self) -> Self::Code {
+        Self::CODES.iter().find(|(value, _)| *value == self).map(|&(_, code)| code).unwrap_or_default()
+    }
+
+    fn from_code(code: Self::Code) -> Option<Self> {
+        Self::CODES.iter().find(|(_, known)| *known == code).map(|&(value, _)| value)
+    }
+}
+
+macro_rules! coded {
+    ($($name:ident as $code:ty { $($variant:ident = $value:expr),* })*) => {$(
+        impl Coded for $name {
+            type Code = $code;
+            const CODES: &'static [(Self, $code)] = &[$((Self::$variant, $value)),*];
+        }
+    )*};
+}
+
+coded! {
+    Role as u32 { CyclicDevice = BUSWAY_ROLE_CYCLIC_DEVICE, Client = BUSWAY_ROLE_CLIENT, Server = BUSWAY_ROLE_SERVER }
+    SettingKind as u32 {
+        Text = BUSWAY_SETTING_TEXT, Integer = BUSWAY_SETTING_INTEGER, Number = BUSWAY_SETTING_NUMBER,
+        Boolean = BUSWAY_SETTING_BOOLEAN, Path = BUSWAY_SETTING_PATH, Port = BUSWAY_SETTING_PORT,
+        List = BUSWAY_SETTING_LIST
+    }
+    Protocol as u32 {
+        Other = BUSWAY_PROTOCOL_OTHER, Profibus = BUSWAY_PROTOCOL_PROFIBUS,
+        ModbusRtu = BUSWAY_PROTOCOL_MODBUS_RTU, ModbusAscii = BUSWAY_PROTOCOL_MODBUS_ASCII,
+        ModbusTcp = BUSWAY_PROTOCOL_MODBUS_TCP
+    }
+    Parity as u8 {
+        None = BUSWAY_PARITY_NONE, Even = BUSWAY_PARITY_EVEN, Odd = BUSWAY_PARITY_ODD,
+        Mark = BUSWAY_PARITY_MARK, Space = BUSWAY_PARITY_SPACE
+    }
+    Mode as u8 { Rtu = BUSWAY_MODE_RTU, Ascii = BUSWAY_MODE_ASCII }
+    Failure as u8 {
+        Timeout = BUSWAY_OUTCOME_TIMEOUT, Checksum = BUSWAY_OUTCOME_CHECKSUM, Parity = BUSWAY_OUTCOME_PARITY,
+        Incomplete = BUSWAY_OUTCOME_INCOMPLETE, BadReply = BUSWAY_OUTCOME_BAD_REPLY,
+        Unavailable = BUSWAY_OUTCOME_UNAVAILABLE
+    }
+    Verdict as u8 {
+        Unconfigured = BUSWAY_VERDICT_UNCONFIGURED, Pending = BUSWAY_VERDICT_PENDING,
+        Accepted = BUSWAY_VERDICT_ACCEPTED, BadParameters = BUSWAY_VERDICT_BAD_PARAMETERS,
+        BadConfiguration = BUSWAY_VERDICT_BAD_CONFIGURATION
+    }
+    Departure as u32 {
+        Watchdog = BUSWAY_LEFT_WATCHDOG, Released = BUSWAY_LEFT_RELEASED, WrongLength = BUSWAY_LEFT_WRONG_LENGTH,
+        Malformed = BUSWAY_LEFT_MALFORMED, Unsupported = BUSWAY_LEFT_UNSUPPORTED, LinkDown = BUSWAY_LEFT_LINK_DOWN
+    }
+}
+
+/// Copies what fits, and returns the true length, so that the receiver can refuse an excess.
+fn fill(target: &mut [u8], bytes: &[u8]) -> u16 {
+    let length = bytes.len().min(target.len());
+    target[..length].copy_from_slice(&bytes[..length]);
+    bytes.len().try_into().unwrap_or(u16::MAX)
+}
+
+pub(super) fn micros(duration: Duration) -> u32 {
+    duration.as_nanos().div_ceil(1000).try_into().unwrap_or(u32::MAX)
+}
+
+impl busway_line {
+    pub(super) fn pack(line: Option<Line>) -> Self {
+        line.map_or_else(Self::default, |line| Self {
+            baud: line.baud,
+            data_bits: line.data_bits,
+            parity: line.parity.code(),
+            stop_bits: line.stop_bits,
+            mode: line.mode.code(),
+        })
+    }
+
+    pub(super) fn unpack(self) -> Option<Line> {
+        (self.baud != 0).then_some(Line {
+            baud: self.baud,
+            data_bits: self.data_bits,
+            parity: Parity::from_code(self.parity)?,
+            stop_bits: self.stop_bits,
+            mode: Mode::from_code(self.mode)?,
+        })
+    }
+}
+
+impl busway_request {
+    pub(super) fn pack_access(access: Access, data: &[u8]) -> Self {
+        let mut packed =
+            Self { function: access.function().code(), start: access.start(), count: access.count(), ..Self::blank() };
+        packed.length = fill(&mut packed.data, data);
+        packed
+    }
+
+    pub(super) fn pack(request: &Request) -> Self {
+        Self {
+            slave: request.slave,
+            timeout_us: micros(request.timeout),
+            byte_timeout_us: request.byte_timeout.map_or(0, micros),
+            line: busway_line::pack(request.line),
+            ..Self::pack_access(request.access, &request.data)
+        }
+    }
+
+    /// The request, or the exception that a device would give it.
+    pub(super) fn unpack(&self) -> Result<Request, Failure> {
+        let function = Function::from_code(self.function).ok_or(Failure::ILLEGAL_FUNCTION)?;
+        let access = Access::new(function, self.start, self.count).map_err(|error| match error {
+            AccessError::PastTheEnd { .. } => Failure::ILLEGAL_ADDRESS,
+            AccessError::Count { .. } => Failure::ILLEGAL_VALUE,
+        })?;
+        let length = if function.is_write() { access.data_len() } else { 0 };
+        if usize::from(self.length) != length {
+            return Err(Failure::ILLEGAL_VALUE);
+        }
+        Ok(Request {
+            slave: self.slave,
+            access,
+            data: self.data[..length].to_vec(),
+            timeout: Duration::from_micros(self.timeout_us.into()),
+            byte_timeout: (self.byte_timeout_us != 0).then(|| Duration::from_micros(self.byte_timeout_us.into())),
+            line: self.line.unpack(),
+        })
+    }
+}
+
+impl busway_reply {
+    pub(super) fn pack(reply: &Reply) -> Self {
+        let mut packed = Self { outcome: BUSWAY_OUTCOME_OK, ..Self::blank() };
+        match reply {
+            Reply::Data(data) => packed.length = fill(&mut packed.data, data),
+            Reply::Written => {}
+            Reply::Failed(Failure::Exception(code)) => {
+                (packed.outcome, packed.exception) = (BUSWAY_OUTCOME_EXCEPTION, *code)
+            }
+            Reply::Failed(failure) => packed.outcome = failure.code(),
+        }
+        packed
+    }
+
+    pub(super) fn unpack(&self) -> Reply {
+        match (self.outcome, self.data.get(..self.length.into())) {
+            (BUSWAY_OUTCOME_OK, Some([])) => Reply::Written,
+            (BUSWAY_OUTCOME_OK, Some(data)) => Reply::Data(data.to_vec()),
+            (BUSWAY_OUTCOME_EXCEPTION, _) => Reply::Failed(Failure::Exception(self.exception)),
+            (outcome, _) => Reply::Failed(Failure::from_code(outcome).unwrap_or(Failure::BadReply)),
+        }
+    }
+}
+
+impl busway_station {
+    pub(super) fn pack(station: &Station) -> Self {
+        let Identity { ident, fail_safe, sync, freeze, ref configuration, ref rates } = station.identity;
+        let mut packed = Self { ident, fail_safe, sync, freeze, serial: station.serial, ..Self::blank() };
+        packed.configuration_length = fill(&mut packed.configuration, configuration).min(MAX_DATA as u16) as u8;
+        for (slot, byte) in packed.gateway[..127].iter_mut().zip(station.gateway.bytes()) {
+            *slot = byte as c_char;
+        }
+        for (index, &(rate, delay)) in rates.iter().take(packed.rates.len()).enumerate() {
+            (packed.rates[index], packed.max_delays[index]) = (rate, delay);
+            packed.rate_count += 1;
+        }
+        packed
+    }
+
+    pub(super) fn unpack(&self, address: StationAddress) -> Station {
+        let name: Vec<u8> = self.gateway.iter().map(|c| c.to_ne_bytes()[0]).take_while(|&byte| byte != 0).collect();
+        let identity = Identity {
+            ident: self.ident,
+            fail_safe: self.fail_safe,
+            sync: self.sync,
+            freeze: self.freeze,
+            configuration: self.configuration.iter().copied().take(self.configuration_length.into()).collect(),
+            rates: self.rates.into_iter().zip(self.max_delays).take(self.rate_count.into()).collect(),
+        };
+        Station { address, serial: self.serial, gateway: String::from_utf8_lossy(&name).into_owned(), identity }
+    }
+}
+
+impl busway_snapshot {
+    pub(super) fn pack(snapshot: &Snapshot) -> Self {
+        let mut packed = Self {
+            verdict: snapshot.verdict.code(),
+            output_length: snapshot.output_len,
+            alarm: snapshot.alarm,
+            ..Self::blank()
+        };
+        packed.input_length = fill(&mut packed.inputs, snapshot.inputs()) as u8;
+        packed.diagnosis_length = fill(&mut packed.diagnosis, snapshot.diagnosis()) as u8;
+        packed
+    }
+
+    pub(super) fn unpack(&self) -> Option<Snapshot> {
+        Some(Snapshot::new(
+            Verdict::from_code(self.verdict)?,
+            self.inputs.get(..self.input_length.into())?,
+            self.output_length.into(),
+            self.diagnosis.get(..self.diagnosis_length.into())?,
+            self.alarm,
+        ))
+    }
+}
+
+/// A report as its kind, value and data.
+pub(crate) fn pack_report(report: Report<'_>) -> (u32, u32, &[u8]) {
+    match report {
+        Report::Parameters { ident, data } => (BUSWAY_REPORT_PARAMETERS, ident.into(), data),
+        Report::Configuration(data) => (BUSWAY_REPORT_CONFIGURATION, 0, data),
+        Report::Entered => (BUSWAY_REPORT_ENTERED, 0, &[]),
+        Report::Outputs(data) => (BUSWAY_REPORT_OUTPUTS, 0, data),
+        Report::Clear => (BUSWAY_REPORT_CLEAR, 0, &[]),
+        Report::Left(why) => (BUSWAY_REPORT_LEFT, why.code(), &[]),
+    }
+}
+
+pub(crate) fn unpack_report(kind: u32, value: u32, data: &[u8]) -> Option<Report<'_>> {
+    Some(match kind {
+        BUSWAY_REPORT_PARAMETERS => Report::Parameters { ident: value.try_into().ok()?, data },
+        BUSWAY_REPORT_CONFIGURATION => Report::Configuration(data),
+        BUSWAY_REPORT_ENTERED => Report::Entered,
+        BUSWAY_REPORT_OUTPUTS => Report::Outputs(data),
+        BUSWAY_REPORT_CLEAR => Report::Clear,
+        BUSWAY_REPORT_LEFT => Report::Left(Departure::from_code(value)?),
+        _ => return None,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_reply_crosses_unchanged() {
+        let failures = Failure::ALL.map(Reply::Failed);
+        for reply in
+            [Reply::Written, Reply::registers(&[1, 2]), Reply::Failed(Failure::Exception(11))].iter().chain(&failures)
+        {
+            assert_eq!(&busway_reply::pack(reply).unpack(), reply);
+        }
+    }
+
+    #[test]
+    fn a_blank_or_overlong_reply_is_a_bad_one() {
+        let bad = Reply::Failed(Failure::BadReply);
+        assert_eq!(busway_reply::blank().unpack(), bad);
+        assert_eq!(busway_reply::pack(&Reply::Data(vec![0; 70_000])).unpack(), bad);
+    }
+
+    #[test]
+    fn a_request_whose_data_does_not_fit_its_count_is_refused() {
+        let access = Access::new(Function::WriteMultipleRegisters, 0, 2).unwrap();
+        assert_eq!(busway_request::pack_access(access, &[0; 3]).unpack(), Err(Failure::ILLEGAL_VALUE));
+    }
+}

@@ -1,0 +1,130 @@
+//! The driver's side of the boundary: safe calls into the host's table.
+
+use std::io;
+use std::os::fd::{BorrowedFd, OwnedFd};
+use std::time::Duration;
+
+use super::abi::*;
+use super::convert::{Coded, pack_report};
+use super::memory::{Growing, c_string, text};
+use crate::driver::{Direction, Error, Protocol};
+use crate::role::{Access, Failure, Line, Listener, Reply, Report, Request, Snapshot, Station, StationAddress};
+
+/// One run of a driver. The host keeps the table, the handle and the strings behind it for ever,
+/// and takes calls from any thread; that is the reason for each `unsafe` below.
+#[derive(Clone, Copy)]
+pub(crate) struct Guest {
+    host: &'static busway_host,
+    bus: &'static busway_bus,
+}
+
+impl Guest {
+    /// # Safety
+    /// Both pointers are those that the host passed to `check` or `run`.
+    pub(super) unsafe fn new(host: *const busway_host, bus: *const busway_bus) -> Self {
+        // SAFETY: both are valid for ever.
+        unsafe { Self { host: &*host, bus: &*bus } }
+    }
+
+    pub(crate) fn bus_name(self) -> String {
+        // SAFETY: see the type.
+        unsafe { text((self.host.bus_name)(self.bus)) }.unwrap_or_default()
+    }
+
+    pub(crate) fn setting(self, key: &str, index: usize) -> Option<String> {
+        // SAFETY: see the type; the key outlives the call.
+        unsafe { text((self.host.setting)(self.bus, c_string(key).as_ptr(), index)) }
+    }
+
+    pub(super) fn fail(self, error: &Error) {
+        let key = error.setting.as_deref().map(c_string);
+        let key = key.as_ref().map_or(std::ptr::null(), |key| key.as_ptr());
+        // SAFETY: see the type; both strings outlive the call.
+        unsafe { (self.host.fail)(self.bus, key, c_string(&error.message).as_ptr()) }
+    }
+
+    pub(crate) fn set_line(self, line: Line) {
+        // SAFETY: see the type.
+        unsafe { (self.host.set_line)(self.bus, busway_line::pack(Some(line))) }
+    }
+
+    /// A copy of the host's descriptor. Only the shell asks, and only during the run.
+    pub(crate) fn wake_fd(self) -> io::Result<OwnedFd> {
+        // SAFETY: see the type; the descriptor stays open until the run ends.
+        unsafe { BorrowedFd::borrow_raw((self.host.wake_fd)(self.bus)) }.try_clone_to_owned()
+    }
+
+    pub(crate) fn events(self) -> u32 {
+        // SAFETY: see the type.
+        unsafe { (self.host.events)(self.bus) }
+    }
+
+    pub(crate) fn alive(self) {
+        // SAFETY: see the type.
+        unsafe { (self.host.alive)(self.bus) }
+    }
+
+    pub(crate) fn set_link(self, up: bool, detail: &str) {
+        // SAFETY: see the type; the string outlives the call.
+        unsafe { (self.host.set_link)(self.bus, up, c_string(detail).as_ptr()) }
+    }
+
+    pub(crate) fn traffic(self, direction: Direction, protocol: Protocol, bytes: &[u8]) {
+        // SAFETY: see the type; pointer and length are a slice's.
+        unsafe {
+            (self.host.traffic)(self.bus, direction == Direction::Sent, protocol.code(), bytes.as_ptr(), bytes.len())
+        }
+    }
+
+    /// The request to send now, or how long to wait.
+    pub(crate) fn next_request(self) -> Result<Request, Duration> {
+        let (mut request, mut wait_us) = (busway_request::blank(), 0);
+        // SAFETY: see the type; both results are written to locals.
+        if !unsafe { (self.host.next_request)(self.bus, &raw mut request, &raw mut wait_us) } {
+            return Err(Duration::from_micros(wait_us.into()));
+        }
+        // A later host may know functions that this plugin does not.
+        request.unpack().map_err(|failure| {
+            self.complete(&Reply::Failed(failure));
+            Duration::ZERO
+        })
+    }
+
+    pub(crate) fn complete(self, reply: &Reply) {
+        // SAFETY: see the type; the reply outlives the call.
+        unsafe { (self.host.complete)(self.bus, &busway_reply::pack(reply)) }
+    }
+
+    pub(crate) fn station(self, address: StationAddress) -> Option<Station> {
+        let mut station = busway_station::blank();
+        // SAFETY: see the type; the result is written to a local.
+        unsafe { (self.host.station)(self.bus, address.get(), &raw mut station) }.then(|| station.unpack(address))
+    }
+
+    pub(crate) fn snapshot(self, address: StationAddress) -> Snapshot {
+        let mut snapshot = busway_snapshot::blank();
+        // SAFETY: see the type; the result is written to a local, which stays unconfigured otherwise.
+        unsafe { (self.host.snapshot)(self.bus, address.get(), &raw mut snapshot) };
+        snapshot.unpack().unwrap_or_default()
+    }
+
+    pub(crate) fn report(self, address: StationAddress, report: Report<'_>) {
+        let (kind, value, data) = pack_report(report);
+        // SAFETY: see the type; pointer and length are a slice's.
+        unsafe { (self.host.report)(self.bus, address.get(), kind, value, data.as_ptr(), data.len()) }
+    }
+
+    pub(crate) fn listener(self) -> Option<Listener> {
+        let mut listener = busway_listener::blank();
+        // SAFETY: see the type; the result is written to a local.
+        unsafe { (self.host.listener)(self.bus, &raw mut listener) }
+            .then(|| Listener::new(listener.slave as u8, listener.line.unpack()))
+    }
+
+    pub(crate) fn serve(self, access: Access, data: &[u8]) -> Reply {
+        let mut reply = busway_reply::pack(&Reply::Failed(Failure::Unavailable));
+        // SAFETY: see the type; the request outlives the call, and the result is written to a local.
+        unsafe { (self.host.serve)(self.bus, &busway_request::pack_access(access, data), &raw mut reply) };
+        reply.unpack()
+    }
+}

@@ -1,0 +1,235 @@
+//! The host's side of the boundary: checks what a driver passes, and hands it to its session.
+
+use std::ffi::{c_char, c_int};
+use std::sync::{Arc, PoisonError, RwLock};
+use std::time::Duration;
+
+use tracing::Level;
+
+use super::abi::*;
+use super::convert::{Coded, micros, unpack_report};
+use super::host_metrics::{metric, metric_add, metric_set};
+use super::memory::{Growing, read, slice, text, write};
+use crate::driver::{Direction, Error, Protocol};
+use crate::role::{Failure, MAX_DATA, Reply, StationAddress};
+use crate::runtime::gateway::Next;
+use crate::runtime::session::{Session, Settings};
+
+/// The most bytes in one call of `traffic`.
+const MAX_TRAFFIC: usize = 1 << 16;
+
+pub(super) static HOST: busway_host = busway_host {
+    size: size_of::<busway_host>() as u32,
+    abi_version: BUSWAY_ABI_VERSION,
+    log,
+    log_level,
+    metric,
+    metric_add,
+    metric_set,
+    bus_name,
+    setting,
+    fail,
+    set_line,
+    wake_fd,
+    events,
+    alive,
+    set_link,
+    traffic,
+    next_request,
+    complete,
+    station,
+    snapshot,
+    report,
+    listener,
+    serve,
+};
+
+/// What a `busway_bus` points to. It is never freed, since a plugin's stray thread may outlive its
+/// run; the lock is taken for writing only by the driver's own thread, after the run.
+struct Handle {
+    settings: &'static Settings,
+    session: RwLock<Option<Arc<Session>>>,
+}
+
+/// Calls a driver's `check` or `run`.
+pub(super) fn enter(
+    function: unsafe extern "C" fn(*const busway_host, *const busway_bus) -> bool,
+    session: &Arc<Session>,
+) -> bool {
+    let handle: &Handle =
+        Box::leak(Box::new(Handle { settings: session.settings, session: RwLock::new(Some(session.clone())) }));
+    // SAFETY: the function is a driver's, and both pointers are valid for ever.
+    let result = unsafe { function(&raw const HOST, std::ptr::from_ref(handle).cast()) };
+    *handle.session.write().unwrap_or_else(PoisonError::into_inner) = None;
+    result
+}
+
+/// # Safety
+/// `bus` is null, or was passed to a driver by [`enter`].
+unsafe fn with<R>(bus: *const busway_bus, action: impl FnOnce(&Session) -> Option<R>) -> Option<R> {
+    // SAFETY: the caller's promise.
+    let handle = unsafe { bus.cast::<Handle>().as_ref() }?;
+    action(handle.session.read().unwrap_or_else(PoisonError::into_inner).as_ref()?)
+}
+
+unsafe extern "C" fn log(level: u32, message: *const c_char) {
+    // SAFETY: the header asks for a string.
+    let message = unsafe { text(message) }.unwrap_or_default();
+    match level {
+        BUSWAY_LOG_ERROR => tracing::error!("{message}"),
+        BUSWAY_LOG_WARN => tracing::warn!("{message}"),
+        BUSWAY_LOG_INFO => tracing::info!("{message}"),
+        _ => tracing::debug!("{message}"),
+    }
+}
+
+extern "C" fn log_level() -> u32 {
+    if tracing::enabled!(Level::DEBUG) { BUSWAY_LOG_DEBUG } else { BUSWAY_LOG_INFO }
+}
+
+unsafe extern "C" fn bus_name(bus: *const busway_bus) -> *const c_char {
+    // SAFETY: the header asks for a bus.
+    unsafe { bus.cast::<Handle>().as_ref() }.map_or(c"".as_ptr(), |handle| handle.settings.bus.as_ptr())
+}
+
+unsafe extern "C" fn setting(bus: *const busway_bus, key: *const c_char, index: usize) -> *const c_char {
+    // SAFETY: the header asks for a bus and a string.
+    let find = || unsafe { bus.cast::<Handle>().as_ref()?.settings.values.get(&text(key)?)?.get(index) };
+    find().map_or(std::ptr::null(), |value| value.as_ptr())
+}
+
+unsafe extern "C" fn fail(bus: *const busway_bus, key: *const c_char, message: *const c_char) {
+    // SAFETY: the header asks for a bus and two strings.
+    unsafe { with(bus, |session| text(message).map(|message| session.fail(Error { setting: text(key), message }))) };
+}
+
+unsafe extern "C" fn set_line(bus: *const busway_bus, line: busway_line) {
+    // SAFETY: the header asks for a bus.
+    unsafe { with(bus, |session| session.line.set(line.unpack()?).ok()) };
+}
+
+unsafe extern "C" fn wake_fd(bus: *const busway_bus) -> c_int {
+    // SAFETY: the header asks for a bus.
+    unsafe { with(bus, |session| Some(session.wake_fd())) }.unwrap_or(-1)
+}
+
+unsafe extern "C" fn events(bus: *const busway_bus) -> u32 {
+    // SAFETY: the header asks for a bus.
+    unsafe { with(bus, |session| Some(session.events())) }.unwrap_or(BUSWAY_EVENT_STOP)
+}
+
+unsafe extern "C" fn alive(bus: *const busway_bus) {
+    // SAFETY: the header asks for a bus.
+    unsafe { with(bus, |session| session.active().map(Session::alive)) };
+}
+
+unsafe extern "C" fn set_link(bus: *const busway_bus, up: bool, detail: *const c_char) {
+    // SAFETY: the header asks for a bus and a string.
+    unsafe {
+        with(bus, |session| session.active().map(|session| session.bus.set_link(up, text(detail).unwrap_or_default())))
+    };
+}
+
+unsafe extern "C" fn traffic(bus: *const busway_bus, sent: bool, protocol: u32, data: *const u8, length: usize) {
+    let direction = if sent { Direction::Sent } else { Direction::Received };
+    let protocol = Protocol::from_code(protocol).unwrap_or(Protocol::Other);
+    // SAFETY: the header asks for a bus and `length` bytes.
+    unsafe {
+        with(bus, |session| {
+            slice(data, length, MAX_TRAFFIC).map(|bytes| session.bus.traffic(direction, protocol, bytes))
+        })
+    };
+}
+
+unsafe extern "C" fn next_request(bus: *const busway_bus, request: *mut busway_request, wait_us: *mut u32) -> bool {
+    // SAFETY: the header asks for a bus, a sized struct and room for a number.
+    unsafe {
+        let next = with(bus, |session| {
+            if read(request).is_none() {
+                return session.misuse("`next_request` was given a struct without its size");
+            }
+            session.next_request()
+        });
+        let wait = match next {
+            Some(Next::Send(next)) => return write(request, &busway_request::pack(&next)),
+            Some(Next::At(due)) => due.saturating_duration_since(std::time::Instant::now()),
+            Some(Next::Nothing) | None => Duration::from_secs(1),
+        };
+        if let Some(wait_us) = wait_us.as_mut() {
+            *wait_us = micros(wait.min(Duration::from_secs(60)));
+        }
+    }
+    false
+}
+
+unsafe extern "C" fn complete(bus: *const busway_bus, reply: *const busway_reply) {
+    // SAFETY: the header asks for a bus and a sized struct.
+    unsafe {
+        with(bus, |session| {
+            session.complete(read(reply).map_or(Reply::Failed(Failure::BadReply), |reply| reply.unpack()))
+        })
+    };
+}
+
+unsafe extern "C" fn station(bus: *const busway_bus, address: u8, station: *mut busway_station) -> bool {
+    // SAFETY: the header asks for a bus and a sized struct.
+    unsafe {
+        with(bus, |session| session.roster()?.station(StationAddress::new(address)?))
+            .is_some_and(|found| write(station, &busway_station::pack(&found)))
+    }
+}
+
+unsafe extern "C" fn snapshot(bus: *const busway_bus, address: u8, snapshot: *mut busway_snapshot) -> bool {
+    // SAFETY: the header asks for a bus and a sized struct.
+    unsafe {
+        let found = with(bus, |session| session.roster()?.snapshot(StationAddress::new(address)?));
+        let exists = found.is_some();
+        write(snapshot, &busway_snapshot::pack(&found.unwrap_or_default())) && exists
+    }
+}
+
+unsafe extern "C" fn report(
+    bus: *const busway_bus,
+    address: u8,
+    kind: u32,
+    value: u32,
+    data: *const u8,
+    length: usize,
+) {
+    // SAFETY: the header asks for a bus and `length` bytes.
+    unsafe {
+        with(bus, |session| {
+            match (
+                StationAddress::new(address),
+                slice(data, length, MAX_DATA).and_then(|data| unpack_report(kind, value, data)),
+            ) {
+                (Some(address), Some(report)) => session.roster()?.report(address, report),
+                _ => session.misuse("`report` was given an address above 126, an unknown kind or more than 244 bytes"),
+            }
+        });
+    }
+}
+
+unsafe extern "C" fn listener(bus: *const busway_bus, listener: *mut busway_listener) -> bool {
+    // SAFETY: the header asks for a bus and a sized struct.
+    unsafe {
+        with(bus, Session::listener).is_some_and(|found| {
+            write(
+                listener,
+                &busway_listener { slave: found.slave.into(), line: busway_line::pack(found.line), ..Growing::blank() },
+            )
+        })
+    }
+}
+
+unsafe extern "C" fn serve(bus: *const busway_bus, request: *const busway_request, reply: *mut busway_reply) {
+    // SAFETY: the header asks for a bus and two sized structs.
+    unsafe {
+        let answer = with(bus, |session| match read(request).map(|request| request.unpack()) {
+            Some(Ok(request)) => session.serve(request),
+            Some(Err(failure)) => Some(Reply::Failed(failure)),
+            None => session.misuse("`serve` was given a struct without its size"),
+        });
+        write(reply, &busway_reply::pack(&answer.unwrap_or(Reply::Failed(Failure::Unavailable))));
+    }
+}

@@ -1,0 +1,22 @@
+//! The boundary between the runtime and its drivers. Bundled drivers cross it too, so that a
+//! plugin is never the less-travelled path.
+
+#![allow(unsafe_code)]
+
+pub mod abi;
+pub(crate) mod export;
+pub(crate) mod guest;
+pub(crate) mod loader;
+pub(crate) mod thread;
+
+pub(crate) mod convert;
+mod forward;
+mod host;
+mod host_metrics;
+mod memory;
+
+/// The text of a caught panic.
+pub fn panic_message(payload: &(dyn std::any::Any + Send)) -> &str {
+    let text = payload.downcast_ref::<String>().map(String::as_str);
+    text.or_else(|| payload.downcast_ref::<&str>().copied()).unwrap_or("no message")
+}

@@ -1,0 +1,132 @@
+//! The gateway's side towards its field buses.
+
+use std::time::{Duration, Instant};
+
+use super::{Gateway, Phase};
+use crate::role::{Access, Failure, Listener, Reply, Request, Role};
+
+/// Without a driver, a request fails after its timeout or this, whichever is shorter.
+const STAND_IN_WAIT: Duration = Duration::from_millis(250);
+
+/// What a client bus does next.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Next {
+    /// Sends this now.
+    Send(Request),
+    /// Asks again then.
+    At(Instant),
+    /// Waits to be woken.
+    Nothing,
+}
+
+#[derive(Default)]
+pub(super) struct Lane {
+    pub(super) driver_down: bool,
+    in_flight: Option<InFlight>,
+}
+
+struct InFlight {
+    slave: u8,
+    access: Access,
+    /// Set while the gateway stands in for a driver that is down.
+    fails_at: Option<Instant>,
+    /// The mapper that asked is gone.
+    disowned: bool,
+}
+
+impl Lane {
+    pub(super) fn disown(&mut self) {
+        if let Some(in_flight) = &mut self.in_flight {
+            in_flight.disowned = true;
+        }
+    }
+}
+
+impl Gateway {
+    /// Takes the request that the bus sends now.
+    pub fn next_request(&mut self, now: Instant, bus: usize) -> Next {
+        if self.request_due(now, bus).is_some_and(|due| due <= now)
+            && let Some(Some(request)) = self.call(now, |mapper, cx| mapper.poll_request(cx, bus))
+        {
+            self.lanes[bus].in_flight =
+                Some(InFlight { slave: request.slave, access: request.access, fails_at: None, disowned: false });
+            return Next::Send(request);
+        }
+        self.request_due(now, bus).map_or(Next::Nothing, Next::At)
+    }
+
+    /// When the bus has something to send; never while a request is in progress.
+    pub fn request_due(&mut self, now: Instant, bus: usize) -> Option<Instant> {
+        if self.lanes[bus].in_flight.is_some() || self.plan.buses[bus].role != Role::Client {
+            return None;
+        }
+        self.call(now, |mapper, _| mapper.request_due(bus)).flatten()
+    }
+
+    /// Ends the request in progress. A reply that does not fit it becomes a bad one.
+    pub fn handle_reply(&mut self, now: Instant, bus: usize, reply: Reply) {
+        let Some(InFlight { slave, access, disowned, .. }) = self.lanes[bus].in_flight.take() else { return };
+        let reply = fitted(access, reply);
+        self.metrics.record_request(bus, slave, access.function(), &reply);
+        if !disowned {
+            self.call(now, |mapper, cx| mapper.handle_reply(cx, bus, reply));
+        }
+    }
+
+    /// Notes whether the bus has a working driver. Without one, its requests fail in turn.
+    pub fn set_driver(&mut self, now: Instant, bus: usize, working: bool) {
+        if self.lanes[bus].driver_down == working {
+            self.lanes[bus].driver_down = !working;
+            self.handle_reply(now, bus, Reply::Failed(Failure::Unavailable));
+        }
+    }
+
+    /// Where a server bus listens.
+    pub fn listener(&mut self, now: Instant, bus: usize) -> Option<Listener> {
+        if self.plan.buses[bus].role != Role::Server || self.phase == Phase::Stopping {
+            return None;
+        }
+        self.call(now, |mapper, _| mapper.listener(bus)).flatten()
+    }
+
+    /// Answers a foreign master.
+    pub fn serve(&mut self, now: Instant, bus: usize, access: Access, data: &[u8]) -> Reply {
+        let served =
+            self.listener(now, bus).and_then(|_| self.call(now, |mapper, cx| mapper.serve(cx, bus, access, data)));
+        served.map_or(Reply::Failed(Failure::Unavailable), |reply| fitted(access, reply))
+    }
+
+    pub(super) fn stand_in_due(&mut self, now: Instant, bus: usize) -> Option<Instant> {
+        match &self.lanes[bus] {
+            Lane { driver_down: false, .. } => None,
+            Lane { in_flight: Some(in_flight), .. } => in_flight.fails_at,
+            Lane { in_flight: None, .. } => self.request_due(now, bus),
+        }
+    }
+
+    /// Plays the part of a driver that is down, so that the mapper sees its data go bad.
+    pub(super) fn stand_in(&mut self, now: Instant, bus: usize) {
+        if self.stand_in_due(now, bus).is_none_or(|due| due > now) {
+            return;
+        }
+        self.handle_reply(now, bus, Reply::Failed(Failure::Unavailable));
+        if let Next::Send(request) = self.next_request(now, bus)
+            && let Some(in_flight) = &mut self.lanes[bus].in_flight
+        {
+            let wait = if self.phase == Phase::Stopping { Duration::ZERO } else { request.timeout.min(STAND_IN_WAIT) };
+            in_flight.fails_at = Some(now + wait);
+        }
+    }
+}
+
+fn fitted(access: Access, reply: Reply) -> Reply {
+    match (reply, access.function().is_write()) {
+        (Reply::Data(mut data), false) if data.len() == access.data_len() => {
+            access.clear_spare_bits(&mut data);
+            Reply::Data(data)
+        }
+        (Reply::Written, true) => Reply::Written,
+        (Reply::Failed(failure), _) => Reply::Failed(failure),
+        _ => Reply::Failed(Failure::BadReply),
+    }
+}

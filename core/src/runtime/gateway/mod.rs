@@ -1,0 +1,197 @@
+//! One gateway, as a state machine without I/O: its mapper, and the rules that hold for every mapper.
+
+mod controller;
+mod field;
+
+use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub use field::Next;
+
+use super::backoff::Backoff;
+use super::gateway_metrics::GatewayMetrics;
+use super::status::{GatewayStatus, Phase};
+use crate::image::Image;
+use crate::mapper::{Areas, Context, Controller, Mapper, Status, View};
+use crate::plugin::panic_message;
+use crate::role::{Identity, Snapshot, Verdict};
+use crate::site::GatewayPlan;
+use controller::Exchange;
+use field::Lane;
+
+/// How many scan times the status keeps.
+const SCAN_HISTORY: usize = 120;
+
+/// A gateway. Reports, replies and the time go in; snapshots and requests come out.
+///
+/// A panic in its mapper takes the station out of data exchange, and a new mapper starts later.
+pub struct Gateway {
+    plan: Arc<GatewayPlan>,
+    identity: Identity,
+    running: Option<Running>,
+    restart_at: Option<Instant>,
+    backoff: Backoff,
+    phase: Phase,
+    since: Instant,
+    fault: Option<String>,
+    exchange: Exchange,
+    lanes: Vec<Lane>,
+    scans: VecDeque<Duration>,
+    metrics: GatewayMetrics,
+}
+
+struct Running {
+    mapper: Box<dyn Mapper>,
+    image: Image,
+    areas: Areas,
+}
+
+impl Gateway {
+    /// Starts the plan's mapper.
+    pub fn new(plan: Arc<GatewayPlan>, now: Instant) -> Self {
+        let mut gateway = Self {
+            identity: plan.blueprint.identity(),
+            running: None,
+            restart_at: None,
+            backoff: Backoff::new(now),
+            phase: Phase::Failed,
+            since: now,
+            fault: None,
+            exchange: Exchange::default(),
+            lanes: plan.buses.iter().map(|_| Lane::default()).collect(),
+            scans: VecDeque::new(),
+            metrics: GatewayMetrics::new(&plan),
+            plan,
+        };
+        gateway.start_mapper(now);
+        gateway
+    }
+
+    /// What the station answers its controller from.
+    pub fn snapshot(&self) -> Snapshot {
+        let Some(Running { image, areas, .. }) = &self.running else { return Snapshot::default() };
+        Snapshot::new(
+            self.exchange.verdict,
+            image.get(areas.inputs.reader()).value,
+            self.exchange.output_len,
+            image.get(areas.diagnosis.reader()).value,
+            *image.get(areas.alarm.reader()).value,
+        )
+    }
+
+    /// When [`handle_tick`](Self::handle_tick) is needed ahead of its usual few calls a second.
+    pub fn poll_timeout(&mut self, now: Instant) -> Option<Instant> {
+        let restart = self.restart_at;
+        (0..self.lanes.len()).filter_map(|bus| self.stand_in_due(now, bus)).chain(restart).min()
+    }
+
+    /// Lets time pass.
+    pub fn handle_tick(&mut self, now: Instant) {
+        if self.restart_at.take_if(|at| *at <= now).is_some() {
+            self.metrics.restarts.increment(1);
+            self.start_mapper(now);
+        }
+        (0..self.lanes.len()).for_each(|bus| self.stand_in(now, bus));
+        self.call(now, |mapper, cx| mapper.handle_tick(cx));
+    }
+
+    /// Lets go of the controller for good, and has the mapper deliver its safe state.
+    pub fn shut_down(&mut self, now: Instant) {
+        self.leave(now, "the gateway is stopping");
+        self.exchange = Exchange::default();
+        self.call(now, |mapper, cx| mapper.handle_controller(cx, Controller::Shutdown));
+        self.restart_at = None;
+        self.set_phase(now, Phase::Stopping);
+    }
+
+    /// Whether writes are still to be delivered.
+    pub fn owes_writes(&mut self, now: Instant) -> bool {
+        self.call(now, |mapper, _| mapper.owes_writes()).unwrap_or(false)
+    }
+
+    /// Where it stands with its controller.
+    pub fn phase(&self) -> Phase {
+        self.phase
+    }
+
+    /// Its status, given whether its field buses are down, sending and receiving.
+    pub fn status(&mut self, now: Instant, [field_down, sending, receiving]: [bool; 3]) -> GatewayStatus {
+        let exchanging = self.phase.is_exchanging();
+        let field_down = field_down || self.lanes.iter().any(|lane| lane.driver_down);
+        let mapper = self.call(now, |mapper, cx| {
+            mapper.status(&View { image: cx.image, exchanging, field_down, sending, receiving })
+        });
+        GatewayStatus {
+            plan: self.plan.clone(),
+            phase: self.phase,
+            since: self.since,
+            fault: self.fault.clone(),
+            scans: self.scans.iter().copied().collect(),
+            mapper: mapper.unwrap_or_else(Status::default),
+        }
+    }
+
+    fn start_mapper(&mut self, now: Instant) {
+        let started = catch_unwind(AssertUnwindSafe(|| {
+            let mut image = Image::default();
+            let areas = Areas::declare(&mut image)?;
+            self.plan.blueprint.start(&mut image, now).map(|mapper| Running { mapper, image, areas })
+        }));
+        match started {
+            Ok(Ok(running)) => {
+                (self.running, self.fault) = (Some(running), None);
+                self.set_phase(
+                    now,
+                    if self.plan.station.is_some() { Phase::WaitingForParameters } else { Phase::Standalone },
+                );
+            }
+            Ok(Err(error)) => self.fail(now, &error.to_string()),
+            Err(payload) => self.fail(now, panic_message(&*payload)),
+        }
+    }
+
+    /// Calls the mapper, unless it has failed or fails now.
+    fn call<R>(&mut self, now: Instant, action: impl FnOnce(&mut dyn Mapper, &mut Context<'_>) -> R) -> Option<R> {
+        let Running { mapper, image, areas } = self.running.as_mut()?;
+        let (mut scans, mut retries) = (Vec::new(), Vec::new());
+        let mut cx = Context { now, image, areas, scans: &mut scans, retries: &mut retries };
+        let result = catch_unwind(AssertUnwindSafe(|| action(&mut **mapper, &mut cx)));
+        for (duration, overran) in scans {
+            self.metrics.record_scan(duration, overran);
+            if self.scans.len() == SCAN_HISTORY {
+                self.scans.pop_front();
+            }
+            self.scans.push_back(duration);
+        }
+        for (bus, slave) in retries {
+            self.metrics.record_retry(bus, slave);
+        }
+        result.map_err(|payload| self.fail(now, panic_message(&*payload))).ok()
+    }
+
+    fn fail(&mut self, now: Instant, cause: &str) {
+        tracing::error!(gateway = %self.plan.name, "the mapper failed: {cause}");
+        self.running = None;
+        self.exchange = Exchange::default();
+        self.lanes.iter_mut().for_each(Lane::disown);
+        self.fault = Some(format!("the mapper failed: {cause}"));
+        if self.phase != Phase::Stopping {
+            self.restart_at = Some(self.backoff.restart_at(now));
+            self.set_phase(now, Phase::Failed);
+        }
+    }
+
+    fn set_phase(&mut self, now: Instant, phase: Phase) {
+        if self.phase != phase && (self.running.is_some() || matches!(phase, Phase::Failed | Phase::Stopping)) {
+            (self.phase, self.since) = (phase, now);
+        }
+    }
+
+    fn set_verdict(&mut self, verdict: Verdict) {
+        if self.running.is_some() {
+            self.exchange.verdict = verdict;
+        }
+    }
+}

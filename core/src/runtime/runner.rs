@@ -1,0 +1,147 @@
+//! Keeps one bus's driver running: starts its thread, watches it, and restarts it.
+
+use std::io;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use metrics::{Counter, counter, describe_counter};
+
+use super::backoff::Backoff;
+use super::bus::Bus;
+use super::capture::Capture;
+use super::session::Session;
+use super::status::{BusState, BusStatus};
+use super::{TICK, realtime};
+use crate::driver::Error;
+use crate::site::BusPlan;
+
+/// How long a driver may give no sign of life, beyond the timeout of its request.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+pub(super) struct Runner {
+    pub(super) plan: Arc<BusPlan>,
+    pub(super) bus: Arc<Bus>,
+    run: Option<Run>,
+    start_at: Option<Instant>,
+    backoff: Backoff,
+    /// The cause and time of the failure that the driver has not yet been restarted from.
+    failure: Option<(String, Instant)>,
+    restart_count: u64,
+    restarts: Counter,
+    failures: Counter,
+}
+
+struct Run {
+    session: Arc<Session>,
+    thread: JoinHandle<()>,
+    beats: u64,
+    /// Counted in ticks, so that a suspended or starved process blames no driver.
+    silent: Duration,
+}
+
+impl Runner {
+    pub(super) fn new(plan: Arc<BusPlan>, capture: Option<&Capture>) -> io::Result<Self> {
+        describe_counter!("busway_driver_failures_total", "Times that a driver failed, panicked or hung.");
+        describe_counter!("busway_driver_restarts_total", "Times that a driver was started again.");
+        let bus =
+            Bus::new(&plan.name, plan.driver.role, capture.map(|capture| capture.tap(&plan.name, plan.driver.role)))?;
+        bus.register_metrics();
+        Ok(Self {
+            bus,
+            run: None,
+            start_at: None,
+            backoff: Backoff::new(Instant::now()),
+            failure: None,
+            restart_count: 0,
+            restarts: counter!("busway_driver_restarts_total", "bus" => plan.name.clone()),
+            failures: counter!("busway_driver_failures_total", "bus" => plan.name.clone()),
+            plan,
+        })
+    }
+
+    pub(super) fn start(&mut self) {
+        let session = Session::new(self.bus.clone(), self.plan.settings);
+        let (plan, running) = (self.plan.clone(), session.clone());
+        self.bus.set_driver(true);
+        let spawned = thread::Builder::new().name(format!("bus-{}", plan.name)).spawn(move || {
+            let _span = tracing::error_span!("bus", bus = %plan.name).entered();
+            realtime::prepare_thread(plan.priority, plan.cpu);
+            plan.driver.run(&running);
+            running.revoke();
+        });
+        match spawned {
+            Ok(thread) => {
+                (self.run, self.failure) = (Some(Run { session, thread, beats: 0, silent: Duration::ZERO }), None)
+            }
+            Err(error) => {
+                self.bus.set_driver(false);
+                self.note_failure(&format!("its thread could not start: {error}"));
+                self.start_at = Some(self.backoff.restart_at(Instant::now()));
+            }
+        }
+    }
+
+    pub(super) fn tick(&mut self, now: Instant) {
+        if self.start_at.take_if(|at| *at <= now).is_some() {
+            tracing::info!(bus = %self.plan.name, "restarting the driver");
+            self.restart_count += 1;
+            self.restarts.increment(1);
+            return self.start();
+        }
+        let Some(run) = &mut self.run else { return };
+        self.bus.ring();
+        let (beats, timeout) = run.session.pulse();
+        run.silent = if beats == std::mem::replace(&mut run.beats, beats) { run.silent + TICK } else { Duration::ZERO };
+        if run.silent > PATIENCE + timeout {
+            run.session.fail(Error::new(format!("it hung: no sign of life for {:.1?}", run.silent)));
+            run.session.revoke();
+        }
+        let (finished, session) = (run.thread.is_finished(), run.session.clone());
+        if session.active().is_none() {
+            self.note_failure(&session.failure().map_or("it stopped unasked".to_owned(), |error| error.message));
+        }
+        // A thread that is stuck may still hold the port, so no second one is started beside it.
+        if finished {
+            self.run = None;
+            self.start_at = Some(self.backoff.restart_at(now));
+        }
+    }
+
+    fn note_failure(&mut self, cause: &str) {
+        if self.failure.is_none() {
+            tracing::error!(bus = %self.plan.name, "driver `{}` failed: {cause}", self.plan.driver.name);
+            self.failures.increment(1);
+            self.failure = Some((cause.to_owned(), Instant::now()));
+        }
+    }
+
+    pub(super) fn stop(&mut self) {
+        self.start_at = None;
+        self.run.as_ref().inspect(|run| run.session.stop());
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.run.as_ref().is_none_or(|run| run.thread.is_finished())
+    }
+
+    pub(super) fn failure(&self) -> Option<String> {
+        self.failure.as_ref().map(|(cause, _)| cause.clone())
+    }
+
+    pub(super) fn signs_of_life(&self) -> u64 {
+        self.run.as_ref().map_or(0, |run| run.session.pulse().0)
+    }
+
+    pub(super) fn status(&self) -> BusStatus {
+        let link = self.bus.link();
+        let (state, detail, since) = match self.failure.clone() {
+            Some((cause, since)) if self.run.as_ref().is_some_and(|run| run.silent > PATIENCE) => {
+                (BusState::Stuck, cause, since)
+            }
+            Some((cause, since)) => (BusState::Restarting, cause, since),
+            None => (if link.up { BusState::Up } else { BusState::Down }, link.detail, link.since),
+        };
+        BusStatus { plan: self.plan.clone(), state, detail, since, restarts: self.restart_count }
+    }
+}

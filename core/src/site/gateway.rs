@@ -1,0 +1,195 @@
+use std::cell::RefCell;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::{BusPlan, Catalog, MAX_FILE, check_version};
+use crate::config::{ConfigError, Node, Table, decode, did_you_mean, read_limited};
+use crate::image::Image;
+use crate::mapper::{Areas, Blueprint, FieldBus, MapperKind, SafeState, Setup};
+use crate::role::{Role, StationAddress};
+
+/// The keys that every gateway may have. Its mapper adds more.
+const OWN_KEYS: [&str; 5] = ["profile", "controller", "address", "field", "safe_state"];
+const PROFILE_KEYS: [&str; 9] =
+    ["version", "mapper", "summary", "gsd", "limits", "vendor_gsds", "words", "parameters", "modules"];
+
+/// A checked gateway.
+pub struct GatewayPlan {
+    pub name: String,
+    pub profile: String,
+    /// Its controller's bus, and its address there.
+    pub station: Option<(String, StationAddress)>,
+    pub buses: Vec<FieldBus>,
+    pub blueprint: Box<dyn Blueprint>,
+    /// Changes with anything that the gateway or its buses were read from.
+    pub(crate) fingerprint: u64,
+}
+
+impl GatewayPlan {
+    pub(super) fn read(
+        node: &Node,
+        catalog: &Catalog,
+        buses: &[Arc<BusPlan>],
+        earlier: &[Arc<Self>],
+    ) -> Result<Self, ConfigError> {
+        let (name, table) = (node.key(), node.table()?);
+        if table.get("profile").is_none() {
+            let known = catalog.mappers.iter().flat_map(|kind| kind.keys).copied();
+            table.allow(&OWN_KEYS.into_iter().chain(known).collect::<Vec<_>>())?;
+        }
+        let named = table.require("profile")?;
+        let (profile, kind) = read_profile(named, catalog)?;
+        table.allow(&[&OWN_KEYS, kind.keys].concat())?;
+
+        let station = read_station(table, buses, earlier)?;
+        let field = read_field_buses(table, buses, earlier)?;
+        let safe_state =
+            table.get("safe_state").map(|node| node.choice(&[("zero", SafeState::Zero), ("hold", SafeState::Hold)]));
+        let setup = Setup {
+            name,
+            settings: table,
+            profile: &profile,
+            address: station.as_ref().map(|&(_, address)| address),
+            buses: &field,
+            safe_state: safe_state.transpose()?.unwrap_or(SafeState::Zero),
+            fingerprint: RefCell::default(),
+        };
+        let blueprint = (kind.prepare)(&setup)?;
+        let mut image = Image::default();
+        Areas::declare(&mut image)
+            .and_then(|_| blueprint.start(&mut image, Instant::now()))
+            .map_err(|error| table.error(error.to_string()))?;
+
+        let mut hasher: DefaultHasher = setup.fingerprint.into_inner();
+        table.fingerprint(&mut hasher);
+        profile.fingerprint(&mut hasher);
+        let mut plan = Self {
+            name: name.to_owned(),
+            profile: named.text()?.to_owned(),
+            station,
+            buses: field,
+            blueprint,
+            fingerprint: 0,
+        };
+        let mut used: Vec<u64> = buses.iter().filter(|bus| plan.uses(&bus.name)).map(|bus| bus.fingerprint).collect();
+        used.sort_unstable();
+        used.hash(&mut hasher);
+        plan.fingerprint = hasher.finish();
+        Ok(plan)
+    }
+
+    pub fn uses(&self, bus: &str) -> bool {
+        self.station.as_ref().is_some_and(|(name, _)| name == bus) || self.buses.iter().any(|field| field.name == bus)
+    }
+
+    pub(super) fn rate_warning(&self, buses: &[Arc<BusPlan>]) -> Option<String> {
+        let (name, _) = self.station.as_ref()?;
+        let baud = buses.iter().find(|bus| bus.name == *name)?.line?.baud;
+        let listed = self.blueprint.identity().rates.iter().any(|&(rate, _)| rate == baud);
+        (!listed).then(|| {
+            format!(
+                "gateway {}: bus {name} runs at {baud} baud, which the GSD does not list; an engineering tool will refuse that rate (see `busway gsd export --rates`)",
+                self.name
+            )
+        })
+    }
+}
+
+fn read_profile(node: &Node, catalog: &Catalog) -> Result<(Table, MapperKind), ConfigError> {
+    let name = node.text()?;
+    let profile = match catalog.profiles.iter().find(|(bundled, _)| bundled.eq_ignore_ascii_case(name)) {
+        Some((name, text)) => Table::parse(Path::new(&format!("{name}.toml")), text)?,
+        None if name.contains('/') || name.ends_with(".toml") || node.path()?.is_file() => {
+            let path = node.path()?;
+            let bytes =
+                read_limited(&path, MAX_FILE).map_err(|cause| node.error(format!("{}: {cause}", path.display())))?;
+            Table::parse(&path, &decode(&bytes))?
+        }
+        None => {
+            let advice = did_you_mean(name, catalog.profiles.iter().map(|(name, _)| *name));
+            return Err(node.error(format!("there is no profile `{name}`")).help(advice));
+        }
+    };
+    check_version(&profile, &PROFILE_KEYS)?;
+    let kinds: Vec<(&str, MapperKind)> = catalog.mappers.iter().map(|kind| (kind.name, *kind)).collect();
+    let kind = profile.require("mapper")?.choice(&kinds)?;
+    Ok((profile, kind))
+}
+
+fn read_station(
+    table: &Table,
+    buses: &[Arc<BusPlan>],
+    earlier: &[Arc<GatewayPlan>],
+) -> Result<Option<(String, StationAddress)>, ConfigError> {
+    let Some(controller) = table.get("controller") else {
+        return match table.get("address") {
+            Some(address) => Err(address
+                .error("`address` needs a `controller`")
+                .help("name the PLC's bus with `controller = \"...\"`")),
+            None => Ok(None),
+        };
+    };
+    let bus = find_bus(controller, buses, &[Role::CyclicDevice])?;
+    let node = table.require("address")?;
+    let station = StationAddress::new(node.integer(0..=126)?).map(|address| (bus.name.clone(), address));
+    if let Some(other) = earlier.iter().find(|other| other.station == station) {
+        return Err(node
+            .error(format!("gateway `{}` already has address {} on bus `{}`", other.name, node.scalar()?, bus.name))
+            .help("give each gateway on a bus its own address"));
+    }
+    Ok(station)
+}
+
+fn read_field_buses(
+    table: &Table,
+    buses: &[Arc<BusPlan>],
+    earlier: &[Arc<GatewayPlan>],
+) -> Result<Vec<FieldBus>, ConfigError> {
+    let field = table.require("field")?;
+    if field.items().is_empty() {
+        return Err(field.mismatch("the name of a bus"));
+    }
+    let field = field.items().iter().map(|node| (node, &[Role::Client, Role::Server][..]));
+    let mut found: Vec<FieldBus> = Vec::new();
+    for (node, roles) in field.chain(table.get("serve").map(|node| (node, &[Role::Server][..]))) {
+        let bus = find_bus(node, buses, roles)?;
+        let owner = earlier.iter().find(|other| other.uses(&bus.name)).map(|other| format!("gateway `{}`", other.name));
+        if let Some(owner) =
+            owner.or_else(|| found.iter().any(|other| other.name == bus.name).then(|| "this gateway".to_owned()))
+        {
+            return Err(node
+                .error(format!("bus `{}` is already used by {owner}", bus.name))
+                .help("a field bus belongs to one gateway"));
+        }
+        found.push(FieldBus {
+            name: bus.name.clone(),
+            role: bus.driver.role,
+            line: bus.line,
+            settings: bus.table.clone(),
+        });
+    }
+    Ok(found)
+}
+
+fn find_bus<'a>(node: &Node, buses: &'a [Arc<BusPlan>], roles: &[Role]) -> Result<&'a BusPlan, ConfigError> {
+    let name = node.text()?;
+    let bus = buses.iter().find(|bus| bus.name == name).ok_or_else(|| {
+        node.error(format!("there is no bus `{name}`"))
+            .help(did_you_mean(name, buses.iter().map(|bus| bus.name.as_str())))
+    })?;
+    if !roles.contains(&bus.driver.role) {
+        let origin =
+            bus.driver.plugin.as_ref().map(|path| format!(" of plugin {}", path.display())).unwrap_or_default();
+        let cause = format!(
+            "`{}` needs a driver with the {} role, and `{}`{origin} has the {} role",
+            node.key(),
+            roles[0],
+            bus.driver.name,
+            bus.driver.role
+        );
+        return Err(node.error(cause).help("`busway drivers` lists each driver's role"));
+    }
+    Ok(bus)
+}
