@@ -1,0 +1,215 @@
+//! The slave over TCP: who may connect, how many, and for how long.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use busway_core::driver::{Bus, Error, ServerLink, Setting, SettingKind};
+use ipnet::IpNet;
+use metrics::{counter, describe_counter, describe_gauge, gauge};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio::time::{sleep_until, timeout_at};
+
+use super::Slave;
+use crate::framing::Timing;
+use crate::meters::Meters;
+use crate::settings::{Medium, Settings};
+
+/// The pause after failing to listen or to accept.
+const RETRY: Duration = Duration::from_millis(500);
+
+pub(super) struct TcpServer {
+    address: SocketAddr,
+    /// Empty where everyone may connect.
+    allowed: Vec<IpNet>,
+    most: usize,
+    idle: Duration,
+    timing: Timing,
+}
+
+impl TcpServer {
+    pub(super) const SETTINGS: &[Setting] = &[
+        Setting::optional(
+            "listen",
+            SettingKind::Text,
+            "\"address:502\" in place of `port`; with `mode`, that framing over TCP",
+        ),
+        Setting::optional("allow", SettingKind::List, "the addresses or networks that may connect (default: all)"),
+        Setting::optional("max_connections", SettingKind::Integer, "how many may be connected at once (default 16)"),
+        Setting::optional(
+            "idle_timeout_s",
+            SettingKind::Integer,
+            "a connection without an answered request for this long is closed (default 60)",
+        ),
+    ];
+
+    /// `None` for a serial bus.
+    pub(super) fn read(bus: &Bus, settings: &Settings) -> Result<Option<Self>, Error> {
+        let Medium::Network(address, _) = &settings.medium else {
+            return match ["allow", "max_connections", "idle_timeout_s"]
+                .into_iter()
+                .find(|key| matches!(bus.setting::<String>(key), Ok(Some(_))))
+            {
+                Some(key) => Err(Error::setting(key, format!("`{key}` goes with `listen`, and this bus has `port`"))),
+                None => Ok(None),
+            };
+        };
+        let network = |text: &String| {
+            let parsed = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+            parsed.map_err(|_| {
+                Error::setting(
+                    "allow",
+                    format!(
+                        "`allow` cannot hold \"{text}\": expected an IP address, or a network such as \"192.0.2.0/24\""
+                    ),
+                )
+            })
+        };
+        Ok(Some(Self {
+            address: address.replace("localhost:", "127.0.0.1:").parse().map_err(|_| {
+                Error::setting(
+                    "listen",
+                    format!(
+                        "`listen` cannot be \"{address}\": expected an IP address and a port, such as \"127.0.0.1:502\""
+                    ),
+                )
+            })?,
+            allowed: bus.list::<String>("allow")?.iter().map(network).collect::<Result<_, _>>()?,
+            most: bus.within("max_connections", 1..=512)?.unwrap_or(16),
+            idle: Duration::from_secs(bus.within("idle_timeout_s", 1..=86_400)?.unwrap_or(60)),
+            timing: settings.timing(settings.line),
+        }))
+    }
+
+    pub(super) async fn run(&self, bus: &Bus, link: &ServerLink, meters: &Meters) -> Result<(), Error> {
+        let (changes, slave) = tokio::sync::watch::channel(None);
+        let follow = async {
+            loop {
+                link.changed().await;
+                changes.send_replace(link.listener().map(|listener| listener.slave));
+            }
+        };
+        tokio::select! {
+            biased;
+            result = follow => result,
+            result = self.accept(bus, link, meters, slave) => result,
+        }
+    }
+
+    async fn accept(&self, bus: &Bus, link: &ServerLink, meters: &Meters, slave: Address) -> Result<(), Error> {
+        describe_gauge!("busway_modbus_connections", "Open connections of foreign masters.");
+        describe_counter!("busway_modbus_refused_connections_total", "Connections turned away, by reason.");
+        let connections = gauge!("busway_modbus_connections", "bus" => bus.name());
+        let [strangers, excess] = ["not_allowed", "too_many"]
+            .map(|reason| counter!("busway_modbus_refused_connections_total", "bus" => bus.name(), "reason" => reason));
+        let listener = self.bind(bus).await?;
+        let mut tasks = JoinSet::new();
+        loop {
+            connections.set(tasks.len() as f64);
+            let accepted = tokio::select! {
+                biased;
+                Some(ended) = tasks.join_next() => {
+                    // A connection's own error is its peer's business; a panic is the driver's.
+                    drop(ended?);
+                    continue;
+                }
+                accepted = listener.accept() => accepted,
+            };
+            match accepted {
+                Ok((_, peer)) if !self.allows(peer.ip()) => {
+                    strangers.increment(1);
+                    tracing::warn!("refused a connection from {}, which `allow` does not list", peer.ip());
+                }
+                Ok((_, peer)) if tasks.len() >= self.most => {
+                    excess.increment(1);
+                    tracing::warn!("refused a connection from {}: `max_connections` is {}", peer.ip(), self.most);
+                }
+                Ok((stream, _)) => drop(tasks.spawn(converse(
+                    stream,
+                    link.clone(),
+                    meters.clone(),
+                    slave.clone(),
+                    self.timing,
+                    self.idle,
+                ))),
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection: {error}");
+                    tokio::time::sleep(RETRY).await;
+                }
+            }
+        }
+    }
+
+    async fn bind(&self, bus: &Bus) -> io::Result<TcpListener> {
+        loop {
+            match TcpListener::bind(self.address).await {
+                Ok(listener) => {
+                    bus.link_up(&format!("listening on {}", listener.local_addr()?));
+                    if self.allowed.is_empty() && !self.address.ip().is_loopback() {
+                        tracing::warn!(
+                            "any host that reaches {} may connect; list the masters in `allow`",
+                            self.address
+                        );
+                    }
+                    return Ok(listener);
+                }
+                Err(error) => bus.link_down(&format!("cannot listen on {}: {error}", self.address)),
+            }
+            tokio::time::sleep(RETRY).await;
+        }
+    }
+
+    fn allows(&self, peer: IpAddr) -> bool {
+        self.allowed.is_empty() || self.allowed.iter().any(|network| network.contains(&peer.to_canonical()))
+    }
+}
+
+/// The address to answer to; `None` while the server must stay silent.
+type Address = tokio::sync::watch::Receiver<Option<u8>>;
+
+async fn converse(
+    mut stream: TcpStream,
+    link: ServerLink,
+    mut meters: Meters,
+    address: Address,
+    timing: Timing,
+    idle: Duration,
+) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    let mut slave = Slave::new(0, timing);
+    let mut idle_at = Instant::now() + idle;
+    let mut bytes = [0; 1024];
+    let alarm = sleep_until(idle_at.into());
+    tokio::pin!(alarm);
+    while !slave.listener.is_lost() && Instant::now() < idle_at {
+        // The alarm is moved only when it must ring sooner, or has rung.
+        let due = slave.poll_timeout().map_or(idle_at, |due| due.min(idle_at));
+        if alarm.is_elapsed() || alarm.deadline() > due.into() {
+            alarm.as_mut().reset(due.into());
+        }
+        let count = tokio::select! {
+            biased;
+            count = stream.read(&mut bytes) => Some(count?),
+            () = &mut alarm => None,
+        };
+        let (now, answering) = (Instant::now(), *address.borrow());
+        slave.set_address(answering.unwrap_or(0));
+        match count {
+            Some(0) => break,
+            Some(count) => slave.handle_input(now, Some(&bytes[..count])),
+            None => {}
+        }
+        slave.process(now, |access, data| link.serve(access, data));
+        while let Some(reply) = slave.poll_transmit(now) {
+            if answering.is_some() {
+                idle_at = now + idle;
+                timeout_at(idle_at.into(), stream.write_all(&reply)).await??;
+                slave.record(&mut meters, Some(&reply));
+            }
+        }
+        slave.record(&mut meters, None);
+    }
+    Ok(())
+}

@@ -1,0 +1,6 @@
+//! The Modbus state machines, in virtual time.
+
+mod bench;
+mod master;
+mod properties;
+mod slave;

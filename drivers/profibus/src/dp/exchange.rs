@@ -1,0 +1,101 @@
+//! What Sync, Freeze and Clear do to a station's inputs and outputs.
+
+use arrayvec::ArrayVec;
+use busway_core::role::{MAX_DATA, Report};
+
+// The bits of a Global_Control command.
+pub(super) const CLEAR: u8 = 1 << 1;
+const UNFREEZE: u8 = 1 << 2;
+const FREEZE: u8 = 1 << 3;
+const UNSYNC: u8 = 1 << 4;
+const SYNC: u8 = 1 << 5;
+
+pub(super) type Data = ArrayVec<u8, MAX_DATA>;
+
+/// Copies at most [`MAX_DATA`] bytes.
+pub(super) fn data(bytes: &[u8]) -> Data {
+    bytes[..bytes.len().min(MAX_DATA)].try_into().unwrap_or_default()
+}
+
+#[derive(Default)]
+pub(super) struct Exchange {
+    may_sync: bool,
+    may_freeze: bool,
+    pub(super) synced: bool,
+    pub(super) frozen: Option<Data>,
+    /// Outputs that wait for the next Sync.
+    held: Option<Data>,
+    /// The real outputs in force.
+    pub(super) outputs: Option<Data>,
+    clear: Clear,
+    /// The gateway has yet to hear of `outputs`, or of Clear.
+    untold: bool,
+}
+
+#[derive(Default, Clone, Copy, PartialEq, Eq)]
+enum Clear {
+    #[default]
+    No,
+    /// The master was in Clear when it took the station. It says so only now and then, and its
+    /// zeros must not pass for real outputs until it does.
+    Presumed,
+    Commanded,
+}
+
+impl Exchange {
+    pub(super) fn new(may_sync: bool, may_freeze: bool, master_clearing: bool) -> Self {
+        Self {
+            may_sync,
+            may_freeze,
+            clear: if master_clearing { Clear::Presumed } else { Clear::No },
+            ..Self::default()
+        }
+    }
+
+    /// Takes a Data_Exchange request's outputs; `None` is the empty telegram of fail-safe.
+    pub(super) fn receive(&mut self, outputs: Option<&[u8]>) {
+        if self.clear == Clear::Presumed && outputs.is_some_and(|bytes| bytes.iter().any(|&byte| byte != 0)) {
+            self.clear = Clear::No;
+        }
+        match outputs.filter(|_| self.clear == Clear::No).map(data) {
+            None => self.apply(None),
+            held if self.synced => self.held = held,
+            outputs => self.apply(outputs),
+        }
+    }
+
+    /// Obeys a Global_Control command. Sync and Freeze count only in data exchange, given `inputs`.
+    pub(super) fn command(&mut self, command: u8, inputs: Option<&[u8]>) {
+        self.clear = if command & CLEAR != 0 { Clear::Commanded } else { Clear::No };
+        let Some(inputs) = inputs else { return };
+        if self.clear == Clear::Commanded {
+            self.apply(None);
+        }
+        if self.may_sync && command & (SYNC | UNSYNC) != 0 {
+            self.synced = command & UNSYNC == 0;
+            if let Some(held) = self.held.take() {
+                self.apply(Some(held));
+            }
+        }
+        if self.may_freeze && command & (FREEZE | UNFREEZE) != 0 {
+            self.frozen = (command & UNFREEZE == 0).then(|| data(inputs));
+        }
+    }
+
+    pub(super) fn is_cleared(&self) -> bool {
+        self.clear != Clear::No
+    }
+
+    /// Forgets all that has the lengths of the configuration before.
+    pub(super) fn forget_data(&mut self) {
+        *self = Self { may_sync: self.may_sync, may_freeze: self.may_freeze, clear: self.clear, ..Self::default() };
+    }
+
+    pub(super) fn take_report(&mut self) -> Option<Report<'_>> {
+        std::mem::take(&mut self.untold).then(|| self.outputs.as_deref().map_or(Report::Clear, Report::Outputs))
+    }
+
+    fn apply(&mut self, outputs: Option<Data>) {
+        (self.outputs, self.held, self.untold) = (outputs, None, true);
+    }
+}

@@ -1,0 +1,208 @@
+//! Finds frames in what a UART or a USB adapter delivers.
+//!
+//! On the wire, 33 idle bits come before every request, and none inside a frame. Behind an adapter,
+//! pauses appear and vanish. So frames are found by their length and checksum, and pauses only
+//! help to get back in step, where a frame must fill the space between two of them.
+
+use std::time::{Duration, Instant};
+
+use arrayvec::ArrayVec;
+use busway_core::role::Line;
+
+use super::frame::{Frame, MAX_FRAME, Parsed, parse};
+
+/// The idle time before a request (Tsyn).
+const IDLE_BITS: u64 = 33;
+/// The longest pause that an adapter puts inside a frame, beyond the time to fill its FIFO.
+const ADAPTER_PAUSE: Duration = Duration::from_millis(50);
+const FIFO: usize = 16;
+const CAPACITY: usize = 4 * MAX_FRAME;
+
+/// Splits a stream into frames and noise. It never allocates.
+///
+/// After [`push`](Self::push), and at [`poll_timeout`](Self::poll_timeout), call
+/// [`next`](Self::next) until it returns `None`.
+pub struct Framer {
+    bytes: ArrayVec<u8, CAPACITY>,
+    /// The offsets of bytes that came after a pause.
+    pauses: ArrayVec<usize, CAPACITY>,
+    /// How much of the front was handed out by the last call.
+    handed: usize,
+    /// Nothing before this offset can be completed by later bytes.
+    sealed: usize,
+    in_step: bool,
+    last_byte: Option<Instant>,
+    wake: Option<Instant>,
+    idle: Duration,
+    patience: Duration,
+}
+
+/// A stretch of the stream.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Piece<'a> {
+    /// A frame to act on.
+    Frame {
+        /// What it says.
+        frame: Frame<'a>,
+        /// As on the wire.
+        bytes: &'a [u8],
+        /// Whether someone has spoken since.
+        overtaken: bool,
+    },
+    /// Bytes that are no frame, or lie inside a broken one.
+    Noise(&'a [u8]),
+}
+
+enum Step {
+    Frame(usize),
+    Noise(usize),
+    Wait(Duration),
+}
+
+/// What a transceiver makes when it turns.
+pub(crate) fn is_glitch(byte: u8) -> bool {
+    matches!(byte, 0x00 | 0xFF)
+}
+
+impl Framer {
+    /// A framer for `line`.
+    pub fn new(line: Line) -> Self {
+        let mut framer = Self {
+            bytes: ArrayVec::new(),
+            pauses: ArrayVec::new(),
+            handed: 0,
+            sealed: 0,
+            in_step: true,
+            last_byte: None,
+            wake: None,
+            idle: Duration::ZERO,
+            patience: Duration::ZERO,
+        };
+        framer.set_line(line);
+        framer
+    }
+
+    pub(crate) fn set_line(&mut self, line: Line) {
+        self.idle = line.bits(IDLE_BITS);
+        self.patience = ADAPTER_PAUSE + line.characters(FIFO);
+    }
+
+    /// Takes as much of `bytes` as there is room for, and returns the rest.
+    pub fn push<'b>(&mut self, now: Instant, bytes: &'b [u8]) -> &'b [u8] {
+        self.forget_handed();
+        let silence = self.silence(now);
+        if silence >= self.patience {
+            self.sealed = self.bytes.len();
+            self.in_step |= self.bytes.is_empty();
+        }
+        let (taken, rest) = bytes.split_at(bytes.len().min(self.bytes.remaining_capacity()));
+        if !taken.is_empty() {
+            if silence >= self.idle {
+                self.pauses.push(self.bytes.len());
+            }
+            self.bytes.extend(taken.iter().copied());
+            self.last_byte = Some(now);
+        }
+        rest
+    }
+
+    /// Takes a character with a parity error. It spoils the frame that it is in.
+    pub fn push_damaged(&mut self, now: Instant) {
+        self.forget_handed();
+        self.sealed = self.bytes.len();
+        // Between frames it may be a glitch, or the first character of one.
+        self.in_step = false;
+        self.last_byte = Some(now);
+    }
+
+    /// When silence will decide about the bytes that are held.
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.wake
+    }
+
+    /// When the latest byte came.
+    pub(crate) fn last_byte(&self) -> Option<Instant> {
+        self.last_byte
+    }
+
+    /// The next piece that is certain.
+    pub fn next(&mut self, now: Instant) -> Option<Piece<'_>> {
+        self.forget_handed();
+        self.wake = None;
+        if self.bytes.is_empty() {
+            return None;
+        }
+        match self.step(self.silence(now)) {
+            Step::Wait(silence) => {
+                self.wake = self.last_byte.map(|last| last + silence);
+                None
+            }
+            Step::Noise(length) => {
+                self.handed = length;
+                self.in_step &= self.bytes[..length].iter().copied().all(is_glitch);
+                Some(Piece::Noise(&self.bytes[..length]))
+            }
+            Step::Frame(length) => {
+                (self.handed, self.in_step) = (length, true);
+                let (bytes, rest) = self.bytes.split_at(length);
+                let Parsed::Whole(frame, _) = parse(bytes) else { return Some(Piece::Noise(bytes)) };
+                Some(Piece::Frame { frame, bytes, overtaken: !rest.iter().copied().all(is_glitch) })
+            }
+        }
+    }
+
+    fn step(&self, silence: Duration) -> Step {
+        let end = if self.sealed > 0 { self.sealed } else { self.bytes.len() };
+        let (frame, length) = match parse(&self.bytes[..end]) {
+            Parsed::Whole(frame, length) => (frame, length),
+            Parsed::Partial if self.sealed == 0 && silence < self.patience => return Step::Wait(self.patience),
+            Parsed::Partial | Parsed::Invalid => return Step::Noise(self.noise_length(end)),
+        };
+        if self.is_spliced(length) {
+            return Step::Noise(1);
+        }
+        if self.in_step {
+            return Step::Frame(length);
+        }
+        let after_pause = self.pauses.first() == Some(&0);
+        let tail = self.bytes[length..].iter().take_while(|&&byte| is_glitch(byte)).count();
+        let at_end = length + tail == self.bytes.len();
+        let before_pause = self.pauses.iter().any(|pause| (length..=length + tail).contains(pause));
+        match frame {
+            Frame::Telegram(_) if before_pause || (at_end && (after_pause || silence >= self.idle)) => {
+                Step::Frame(length)
+            }
+            Frame::Telegram(_) if at_end => Step::Wait(self.idle),
+            // More follows at once, so it may be the data of a frame whose start was lost.
+            Frame::Telegram(_) => Step::Noise(length),
+            // Without a checksum, any noise looks like these.
+            Frame::Token { .. } | Frame::ShortAck if after_pause && (at_end || before_pause) => Step::Frame(length),
+            Frame::Token { .. } | Frame::ShortAck => Step::Noise(1),
+        }
+    }
+
+    /// Up to the next byte that could start a frame.
+    fn noise_length(&self, end: usize) -> usize {
+        (1..end).find(|&at| parse(&self.bytes[at..=at]) != Parsed::Invalid).unwrap_or(end)
+    }
+
+    /// A frame that lost bytes can be filled up by the next one, and then ends on that one's end
+    /// delimiter; its 8-bit checksum would let one in 256 of those through.
+    fn is_spliced(&self, length: usize) -> bool {
+        let mut inner = self.pauses.iter().filter(|pause| (1..length).contains(pause));
+        inner.any(|&pause| matches!(parse(&self.bytes[pause..length]), Parsed::Whole(Frame::Telegram(_), inner) if pause + inner == length))
+    }
+
+    fn silence(&self, now: Instant) -> Duration {
+        self.last_byte.map_or(Duration::MAX, |last| now.saturating_duration_since(last))
+    }
+
+    fn forget_handed(&mut self) {
+        let handed = std::mem::take(&mut self.handed);
+        if handed > 0 {
+            self.bytes.drain(..handed);
+            self.sealed = self.sealed.saturating_sub(handed);
+            self.pauses.retain(|pause| pause.checked_sub(handed).map(|moved| *pause = moved).is_some());
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! Framing on a real line: pieces, noise, tokens and neighbours.
+
+use crate::bench::*;
+
+fn answer() -> Vec<u8> {
+    inputs(0x08, &[0xAA, 0xBB])
+}
+
+/// A neighbour's frame whose data is a valid request to us, and where that request lies in it.
+fn trojan(bench: &mut Bench) -> (Vec<u8>, std::ops::Range<usize>) {
+    let inner = bench.request(MASTER, None, &[6, 6]);
+    (frame(9, MASTER, 0x5D, None, &[&inner[..], &[1, 2, 3]].concat()), 7..7 + inner.len())
+}
+
+#[test]
+fn a_request_cut_anywhere_with_a_20_ms_pause_is_answered() {
+    for cut in 1..11 {
+        let mut bench = Bench::exchanging();
+        let request = bench.request(MASTER, None, &[1, 2]);
+        bench.feed(&request[..cut]);
+        assert_eq!(bench.wait(ms(20)), []);
+        assert_eq!(bench.send(&request[cut..]), answer());
+    }
+}
+
+#[test]
+fn sd3_is_understood() {
+    let mut bench = Bench::exchanging();
+    bench.behind.output_len = 8;
+    let request = bench.request(MASTER, None, &[1, 2, 3, 4, 5, 6, 7, 8]);
+    assert_eq!(bench.send(&[&[0xA2], &request[4..]].concat()), answer());
+    assert_eq!(bench.reports(), ["Outputs([1, 2, 3, 4, 5, 6, 7, 8])"]);
+}
+
+#[test]
+fn tokens_neighbours_and_our_own_echo_are_stepped_over() {
+    let mut bench = Bench::exchanging();
+    let others = [
+        vec![0xDC, SLAVE, MASTER],
+        frame(9, MASTER, 0x5D, None, &[0x10; 30]),
+        vec![0xE5],
+        answer(),
+        frame(SLAVE, 9, 0x08, None, &[7, 7]),
+    ];
+    let request = bench.request(MASTER, None, &[1, 2]);
+    assert_eq!(bench.send(&[others.concat(), request].concat()), answer());
+    assert_eq!((bench.behind.noise, bench.reports()), (0, vec!["Outputs([1, 2])".to_owned()]));
+}
+
+#[test]
+fn a_broadcast_is_never_answered() {
+    let mut bench = Bench::exchanging();
+    for request in [
+        frame(127, MASTER, 0x49, None, &[]),
+        frame(127, MASTER, 0x5D, Some([60, 62]), &[]),
+        frame(SLAVE, 127, 0x49, None, &[]),
+    ] {
+        assert_eq!(bench.send(&request), []);
+    }
+}
+
+#[test]
+fn a_request_inside_a_neighbours_frame_is_never_acted_on_however_it_is_cut() {
+    for first in 1..23 {
+        for second in first..23 {
+            let mut bench = Bench::exchanging();
+            let (outer, _) = trojan(&mut bench);
+            for piece in [&outer[..first], &outer[first..second], &outer[second..]] {
+                bench.feed(piece);
+                assert_eq!(bench.wait(ms(20)), []);
+            }
+            assert_eq!((bench.wait(ms(100)), bench.reports()), (vec![], vec![]));
+        }
+    }
+}
+
+#[test]
+fn nor_when_any_byte_around_it_is_corrupt_and_bytes_come_one_by_one() {
+    for byte_by_byte in [false, true] {
+        for spoiled in 0..23 {
+            let mut bench = Bench::exchanging();
+            let (mut outer, inner) = trojan(&mut bench);
+            outer[spoiled] ^= if inner.contains(&spoiled) { 0 } else { 0x41 };
+            for piece in outer.chunks(if byte_by_byte { 1 } else { 99 }) {
+                bench.feed(piece);
+                assert_eq!(bench.wait(std::time::Duration::from_micros(573)), []);
+            }
+            assert_eq!((bench.wait(ms(100)), bench.reports()), (vec![], vec![]), "byte {spoiled}");
+        }
+    }
+}
+
+#[test]
+fn noise_is_counted_and_the_next_request_is_answered() {
+    for (noise, pause) in [
+        (&[0x00][..], 0),
+        (&[0xFF, 0x00], 0),
+        (&[0x55, 0x16, 0x03], 0),
+        (&[0x55, 0x68, 0x01], 5),
+        (&[0x68, 99, 99, 0x68, 1], 70),
+    ] {
+        let mut bench = Bench::exchanging();
+        bench.feed(noise);
+        bench.wait(ms(pause));
+        assert_eq!(bench.exchange(&[1, 2]), answer(), "{noise:02X?}");
+        assert_eq!(bench.behind.noise, noise.len());
+    }
+}
+
+#[test]
+fn a_corrupt_or_damaged_request_is_ignored_and_its_retry_answered() {
+    for spoiled in 0..11 {
+        for parity in [false, true] {
+            let mut bench = Bench::exchanging();
+            let request = bench.request(MASTER, None, &[1, 2]);
+            bench.feed(&request[..spoiled]);
+            match parity {
+                true => bench.responder.handle_damage(bench.now, &mut bench.behind),
+                false => bench.feed(&[request[spoiled] ^ 0x04]),
+            }
+            assert_eq!((bench.send(&request[spoiled + 1..]), bench.reports()), (vec![], vec![]));
+            assert_eq!(bench.send(&request), answer(), "byte {spoiled}");
+        }
+    }
+}
+
+#[test]
+fn a_cut_off_request_is_not_filled_up_by_the_next_frame() {
+    let poll = frame(9, MASTER, 0x49, None, &[]);
+    for first in 0..=255 {
+        let mut bench = Bench::exchanging();
+        bench.behind.output_len = 5;
+        let request = bench.request(MASTER, None, &[first, 0, 0, 0, 0]);
+        bench.send(&request[..request.len() - poll.len()]);
+        assert_eq!((bench.send(&poll), bench.reports()), (vec![], vec![]));
+    }
+}

@@ -1,0 +1,8 @@
+//! The DP slave's state machine, in virtual time.
+
+mod bench;
+mod control;
+mod line;
+mod properties;
+mod services;
+mod timing;

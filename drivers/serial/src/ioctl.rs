@@ -1,0 +1,91 @@
+//! The serial ioctls that no safe crate offers. Layouts are those of `linux/serial.h`.
+
+#![allow(unsafe_code)]
+
+use std::ffi::c_int;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
+use tokio_serial::SerialStream;
+
+use crate::control::Control;
+
+/// `struct serial_rs485`: the flags, two delays and padding.
+type Rs485 = [u32; 8];
+
+/// Room for `struct serial_struct`, whose fifth `int` is its flags.
+#[repr(C, align(8))]
+struct SerialInfo([c_int; 32]);
+
+const SERIAL_FLAGS: usize = 4;
+/// `ASYNC_LOW_LATENCY` of `linux/tty_flags.h`.
+const LOW_LATENCY: c_int = 1 << 13;
+/// `TIOCSER_TEMT`: the shift register is empty.
+const TRANSMITTER_EMPTY: c_int = 1;
+
+pub(crate) fn descriptor(stream: &SerialStream) -> BorrowedFd<'_> {
+    // SAFETY: the stream owns the descriptor, and is borrowed for as long as the result lives.
+    unsafe { BorrowedFd::borrow_raw(stream.as_raw_fd()) }
+}
+
+/// # Safety
+/// `request` reads or writes no more than a `T`, for which any bytes are valid.
+unsafe fn ioctl<T>(fd: BorrowedFd<'_>, request: libc::Ioctl, mut value: T) -> io::Result<T> {
+    // SAFETY: the caller's promise.
+    match unsafe { libc::ioctl(fd.as_raw_fd(), request, &raw mut value) } {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(value),
+    }
+}
+
+impl Control for BorrowedFd<'_> {
+    fn termios(&self) -> io::Result<Termios> {
+        Ok(tcgetattr(self)?)
+    }
+
+    fn set_termios(&self, termios: &Termios) -> io::Result<()> {
+        Ok(tcsetattr(self, OptionalActions::Now, termios)?)
+    }
+
+    fn is_pseudo_terminal(&self) -> bool {
+        // The majors of Unix98 pseudo-terminal slaves, from the kernel's devices.txt.
+        rustix::fs::fstat(self).is_ok_and(|stat| (136..=143).contains(&rustix::fs::major(stat.st_rdev)))
+    }
+
+    fn set_rs485(&self, change: &dyn Fn(u32) -> u32) -> io::Result<u32> {
+        // SAFETY: all three requests take a `struct serial_rs485`.
+        unsafe {
+            let mut rs485: Rs485 = ioctl(*self, libc::TIOCGRS485, [0; 8])?;
+            rs485[0] = change(rs485[0]);
+            ioctl(*self, libc::TIOCSRS485, rs485)?;
+            Ok(ioctl(*self, libc::TIOCGRS485, rs485)?[0])
+        }
+    }
+
+    fn set_rts(&self, level: bool) -> io::Result<()> {
+        // SAFETY: both requests take an `int` of modem bits.
+        unsafe { ioctl(*self, if level { libc::TIOCMBIS } else { libc::TIOCMBIC }, libc::TIOCM_RTS) }.map(drop)
+    }
+
+    fn is_sending(&self) -> bool {
+        // SAFETY: the request writes an `int`.
+        unsafe { ioctl::<c_int>(*self, libc::TIOCSERGETLSR, 0) }.is_ok_and(|status| status & TRANSMITTER_EMPTY == 0)
+    }
+
+    fn request_low_latency(&self) -> io::Result<()> {
+        // SAFETY: both requests take a `struct serial_struct`, which is at most 72 bytes.
+        unsafe {
+            let mut info = ioctl(*self, libc::TIOCGSERIAL, SerialInfo([0; 32]))?;
+            info.0[SERIAL_FLAGS] |= LOW_LATENCY;
+            ioctl(*self, libc::TIOCSSERIAL, info).map(drop)
+        }
+    }
+
+    fn latency_timer(&self) -> Option<u32> {
+        let device = rustix::fs::fstat(self).ok()?.st_rdev;
+        let path =
+            format!("/sys/dev/char/{}:{}/device/latency_timer", rustix::fs::major(device), rustix::fs::minor(device));
+        std::fs::read_to_string(path).ok()?.trim().parse().ok()
+    }
+}

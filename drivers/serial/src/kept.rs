@@ -1,0 +1,169 @@
+use std::time::{Duration, Instant};
+
+use busway_core::driver::Bus;
+use busway_core::role::Line;
+use metrics::{Counter, Gauge, counter, describe_counter, describe_gauge, gauge};
+
+use crate::control::Latency;
+use crate::decoder::{Chunk, Input};
+use crate::port::Port;
+use crate::settings::PortSettings;
+
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// After this many frames without their echo, the setting is likely wrong.
+const UNHEARD_HINT: u32 = 3;
+
+/// A port that opens itself again, by path and with every setting, whenever it is lost.
+///
+/// It opens during [`next`](Self::next), and tells the runtime of each change.
+pub struct KeptPort {
+    bus: Bus,
+    settings: PortSettings,
+    line: Line,
+    port: Option<Port>,
+    /// The loss of the port has not been told through `next` yet.
+    untold: bool,
+    hinted: bool,
+    open_at: Instant,
+    pause: Duration,
+    sent: Counter,
+    received: Counter,
+    character: Gauge,
+}
+
+/// What happened on a port.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+#[allow(clippy::large_enum_variant, reason = "the reply path must not allocate")]
+pub enum Event {
+    /// Sound characters came.
+    Bytes(Chunk),
+    /// One character came with a parity or framing error.
+    Damaged,
+    /// The port has been opened.
+    Opened,
+    /// The port was lost.
+    Lost,
+}
+
+impl KeptPort {
+    /// A port that is not open yet.
+    pub fn new(bus: Bus, settings: PortSettings, line: Line) -> Self {
+        describe_counter!("busway_line_bytes_total", "Characters on a serial line.");
+        describe_gauge!("busway_line_character_seconds", "Time that one character takes on a serial line.");
+        let bytes = |direction: &'static str| counter!("busway_line_bytes_total", "bus" => bus.name(), "direction" => direction);
+        let character = gauge!("busway_line_character_seconds", "bus" => bus.name());
+        character.set(line.characters(1));
+        Self {
+            sent: bytes("sent"),
+            received: bytes("received"),
+            character,
+            bus,
+            settings,
+            line,
+            port: None,
+            untold: false,
+            hinted: false,
+            open_at: Instant::now(),
+            pause: FIRST_PAUSE,
+        }
+    }
+
+    /// Whether the port is open.
+    pub fn is_open(&self) -> bool {
+        self.port.is_some()
+    }
+
+    /// Waits for the next event. It can be cancelled safely, and allocates nothing while open.
+    pub async fn next(&mut self) -> Event {
+        loop {
+            if std::mem::take(&mut self.untold) {
+                return Event::Lost;
+            }
+            let Some(port) = &mut self.port else {
+                if self.open_at > Instant::now() {
+                    tokio::time::sleep_until(self.open_at.into()).await;
+                }
+                if self.open() {
+                    return Event::Opened;
+                }
+                continue;
+            };
+            if port.unheard() >= UNHEARD_HINT && !std::mem::replace(&mut self.hinted, true) {
+                tracing::warn!("`echo = true` is set, and the adapter does not hear itself; take the setting out");
+            }
+            match port.read().await {
+                Ok(input) => return self.count(input),
+                Err(error) => self.close(&format!("it was lost ({error}); waiting for it to come back")),
+            }
+        }
+    }
+
+    /// What has come and was not yet noticed. It costs a system call, and does not wait.
+    pub fn next_now(&mut self) -> Option<Event> {
+        let input = self.port.as_mut()?.read_now()?;
+        Some(self.count(input))
+    }
+
+    /// Sends a frame. Returns when its last bit leaves, or `None` if the port is not open.
+    pub async fn send(&mut self, frame: &[u8]) -> Option<Instant> {
+        let result = self.port.as_mut()?.write(frame).await;
+        self.sent.increment(frame.len() as u64);
+        result.map_err(|error| self.close(&format!("writing failed ({error}); opening it again"))).ok()
+    }
+
+    /// Changes the line settings. A port that refuses them is closed, since it would misread.
+    pub fn set_line(&mut self, line: Line) {
+        match self.try_line(line) {
+            Ok(()) if self.is_open() => self.announce(),
+            Ok(()) => self.open_at = Instant::now(),
+            Err(cause) => self.close(&cause),
+        }
+    }
+
+    /// Changes the line settings without a word in the log. If they are refused, set others.
+    pub fn try_line(&mut self, line: Line) -> Result<(), String> {
+        self.line = line;
+        self.character.set(line.characters(1));
+        self.port.as_mut().map_or(Ok(()), |port| port.set_line(line))
+    }
+
+    fn count(&mut self, input: Input) -> Event {
+        self.pause = FIRST_PAUSE;
+        self.received.increment(if let Input::Bytes(chunk) = &input { chunk.len() as u64 } else { 1 });
+        match input {
+            Input::Bytes(chunk) => Event::Bytes(chunk),
+            Input::Damaged => Event::Damaged,
+        }
+    }
+
+    fn open(&mut self) -> bool {
+        match Port::open(&self.settings, self.line) {
+            Ok(port) => {
+                if let Latency::High(ms) = port.latency() {
+                    tracing::warn!(
+                        "the adapter's latency timer stays at {ms} ms, and delays every reply; set it to 1 with a udev rule"
+                    );
+                }
+                self.port = Some(port);
+                self.announce();
+            }
+            Err(cause) => self.close(&cause),
+        }
+        self.is_open()
+    }
+
+    /// Tells the runtime the settings that the port now has, after [`try_line`](Self::try_line).
+    pub fn announce(&self) {
+        self.bus.link_up(&format!("port {} is open at {}", self.settings.path.display(), self.line));
+    }
+
+    /// Closes first: while the old descriptor is held, a USB adapter comes back under another name.
+    fn close(&mut self, cause: &str) {
+        self.untold |= self.port.take().is_some();
+        self.open_at = Instant::now() + self.pause;
+        self.pause = (self.pause * 2).min(LONGEST_PAUSE);
+        self.bus.link_down(&format!("port {}: {cause}", self.settings.path.display()));
+    }
+}

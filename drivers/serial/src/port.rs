@@ -1,0 +1,226 @@
+//! One open port.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use busway_core::driver::Timer;
+use busway_core::role::Line;
+use rustix::termios::{QueueSelector, tcflush};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio_serial::{ErrorKind, SerialStream};
+
+use crate::control::{self, Control, Latency};
+use crate::decoder::{Decoder, Input, READ};
+use crate::ioctl::descriptor;
+use crate::settings::{PortSettings, Turning};
+
+/// How long past a frame's own time the kernel may take to accept it.
+const WRITE_GRACE: Duration = Duration::from_millis(250);
+
+/// An open, exclusively held port. Errors are words for the user, without the port's name.
+pub struct Port {
+    stream: SerialStream,
+    settings: PortSettings,
+    line: Line,
+    latency: Latency,
+    decoder: Decoder,
+    timer: Timer,
+    unheard: u32,
+}
+
+impl Port {
+    /// Opens the port on the current tokio runtime, and applies every setting.
+    pub fn open(settings: &PortSettings, line: Line) -> Result<Self, String> {
+        // The rate is set below, where it is read back.
+        let builder = tokio_serial::new(settings.path.to_string_lossy(), 9600);
+        let stream = SerialStream::open(&builder).map_err(|error| explain(&error))?;
+        let timer = Timer::new().map_err(|error| error.to_string())?;
+        let latency = control::lower_latency(&descriptor(&stream));
+        let mut port =
+            Self { stream, settings: settings.clone(), line, latency, decoder: Decoder::default(), timer, unheard: 0 };
+        control::set_turning(&descriptor(&port.stream), settings.turning, settings.echo)?;
+        port.set_line(line)?;
+        // What waited in the kernel is of unknown age, and was not marked.
+        tcflush(descriptor(&port.stream), QueueSelector::IFlush).map_err(|error| error.to_string())?;
+        Ok(port)
+    }
+
+    /// Changes the line settings, and checks that they hold.
+    pub fn set_line(&mut self, line: Line) -> Result<(), String> {
+        self.line = line;
+        control::set_line(&descriptor(&self.stream), line)
+    }
+
+    /// The adapter's latency timer, after asking for the lowest.
+    pub fn latency(&self) -> Latency {
+        self.latency
+    }
+
+    /// Whether it is a pseudo-terminal, which has no rate and no parity.
+    pub fn is_pseudo_terminal(&self) -> bool {
+        descriptor(&self.stream).is_pseudo_terminal()
+    }
+
+    /// Waits for the next thing on the line. It can be cancelled safely.
+    pub async fn read(&mut self) -> io::Result<Input> {
+        loop {
+            if let Some(input) = self.decoder.pop() {
+                return Ok(input);
+            }
+            let mut raw = [0; READ];
+            match self.stream.read(&mut raw).await? {
+                0 => return Err(io::Error::other("it hung up")),
+                count => self.decoder.push(&raw[..count]),
+            }
+        }
+    }
+
+    /// What the kernel holds right now, even if the runtime has not heard of it yet.
+    pub(crate) fn read_now(&mut self) -> Option<Input> {
+        self.decoder.pop().or_else(|| {
+            let mut raw = [0; READ];
+            let count = self.stream.try_read(&mut raw).ok()?;
+            self.decoder.push(&raw[..count]);
+            self.decoder.pop()
+        })
+    }
+
+    /// Sends a frame, and returns when its last bit leaves. That is computed, since `tcdrain` can
+    /// return after the reply has passed.
+    pub async fn write(&mut self, frame: &[u8]) -> io::Result<Instant> {
+        if self.settings.echo {
+            self.unheard = if self.decoder.expect_echo(frame) { 0 } else { self.unheard.saturating_add(1) };
+        }
+        if let Turning::Rts(level) = self.settings.turning {
+            descriptor(&self.stream).set_rts(level)?;
+        }
+        let duration = self.line.characters(frame.len());
+        let written = self
+            .stream
+            .try_write(frame)
+            .or_else(|error| if error.kind() == io::ErrorKind::WouldBlock { Ok(0) } else { Err(error) })?;
+        if written < frame.len() {
+            let rest = tokio::time::timeout(duration + WRITE_GRACE, self.stream.write_all(&frame[written..])).await;
+            rest.map_err(|_| io::Error::other("it does not take what is written to it"))??;
+        }
+        let end = Instant::now() + duration;
+        if let Turning::Rts(level) = self.settings.turning {
+            turn_back(&descriptor(&self.stream), &mut self.timer, self.line, end, !level).await?;
+        }
+        Ok(end)
+    }
+
+    /// How many frames in a row have not come back, with `echo` set.
+    pub(crate) fn unheard(&self) -> u32 {
+        self.unheard
+    }
+}
+
+/// Puts RTS back to receiving once the last stop bit has left.
+async fn turn_back(port: &impl Control, timer: &mut Timer, line: Line, end: Instant, level: bool) -> io::Result<()> {
+    timer.sleep_until(Some(end)).await?;
+    while port.is_sending() && end.elapsed() < line.characters(16) {
+        timer.sleep_until(Some(Instant::now() + line.bits(1))).await?;
+    }
+    port.set_rts(level)
+}
+
+impl Drop for Port {
+    fn drop(&mut self) {
+        // Closing waits for unsent bytes, and the exclusive flag outlives it while anyone else has
+        // the terminal open. Each step fails only on a port that is gone.
+        let _ = tcflush(descriptor(&self.stream), QueueSelector::OFlush);
+        if let Turning::Rts(level) = self.settings.turning {
+            let _ = descriptor(&self.stream).set_rts(!level);
+        }
+        let _ = self.stream.set_exclusive(false);
+    }
+}
+
+fn explain(error: &tokio_serial::Error) -> String {
+    match error.kind() {
+        ErrorKind::Io(io::ErrorKind::NotFound) => "it does not exist; plug the adapter in, or find its name in /dev/serial/by-id".into(),
+        ErrorKind::Io(io::ErrorKind::PermissionDenied) => {
+            "permission denied; add this user to the group that owns the port (usually `dialout`), and log in again".into()
+        }
+        ErrorKind::NoDevice => "it is busy: another program has it open; find it with `fuser -v`, and stop it (often ModemManager or a getty)".into(),
+        _ => format!("it cannot be opened as a serial port: {error}"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+
+    use busway_core::role::Parity;
+
+    use super::*;
+    use crate::control::tests::uart;
+    use crate::pty::Pty;
+
+    const LINE: Line = Line::new(1200, Parity::Even);
+
+    fn settings(pty: &Pty) -> PortSettings {
+        PortSettings::at(pty.path().to_owned(), false, Turning::Adapter)
+    }
+
+    #[tokio::test]
+    async fn every_byte_value_passes_a_real_terminal_unchanged() {
+        let pty = Pty::open().unwrap();
+        let mut port = Port::open(&settings(&pty), LINE).unwrap();
+        let all: Vec<u8> = (0..=255).collect();
+        pty.master().write_all(&all).unwrap();
+        let mut read = Vec::new();
+        while read.len() < all.len() {
+            let Input::Bytes(chunk) = port.read().await.unwrap() else { panic!("damage on a pseudo-terminal") };
+            read.extend_from_slice(&chunk);
+        }
+        assert_eq!(read, all);
+        port.write(&all).await.unwrap();
+        pty.master().read_exact(&mut read).unwrap();
+        assert_eq!(read, all);
+    }
+
+    #[tokio::test]
+    async fn the_end_of_transmission_is_computed_and_not_awaited() {
+        let pty = Pty::open().unwrap();
+        let mut port = Port::open(&settings(&pty), Line::new(300, Parity::Even)).unwrap();
+        let start = Instant::now();
+        let end = port.write(&[0; 300]).await.unwrap();
+        assert!(end >= start + Duration::from_secs(11) && Instant::now() < end);
+    }
+
+    #[tokio::test]
+    async fn rts_is_held_until_the_last_bit_has_left() {
+        let (uart, end) = (uart(), Instant::now() + Duration::from_millis(20));
+        turn_back(&uart, &mut Timer::new().unwrap(), LINE, end, false).await.unwrap();
+        assert!(matches!(uart.rts.borrow()[..], [(false, at)] if at >= end));
+    }
+
+    #[tokio::test]
+    async fn a_port_in_use_or_missing_says_so_and_can_be_had_once_it_is_free() {
+        let pty = Pty::open().unwrap();
+        let first = Port::open(&settings(&pty), LINE).unwrap();
+        assert!(Port::open(&settings(&pty), LINE).err().unwrap().contains("another program has it"));
+        drop(first);
+        assert_eq!(Port::open(&settings(&pty), LINE).unwrap().latency(), Latency::NoTimer);
+        let missing = PortSettings::at(pty.path().with_file_name("no-such-port"), false, Turning::Adapter);
+        assert!(Port::open(&missing, LINE).err().unwrap().contains("does not exist"));
+    }
+
+    #[test]
+    fn no_permission_names_the_dialout_group() {
+        assert!(
+            explain(&tokio_serial::Error::new(ErrorKind::Io(io::ErrorKind::PermissionDenied), "")).contains("dialout")
+        );
+    }
+
+    #[tokio::test]
+    async fn direction_control_fails_only_when_asked_for_and_refused() {
+        let pty = Pty::open().unwrap();
+        for (turning, cause) in [(Turning::Kernel(true), "RS-485 mode"), (Turning::Rts(true), "RTS")] {
+            assert!(Port::open(&PortSettings { turning, ..settings(&pty) }, LINE).err().unwrap().contains(cause));
+        }
+        assert!(Port::open(&settings(&pty), LINE).unwrap().is_pseudo_terminal());
+    }
+}
