@@ -1,0 +1,44 @@
+//! The data files that are compiled in, so that the binary is the whole product.
+
+use busway_core::mapper::MapperKind;
+
+/// A bundled profile.
+pub struct Profile {
+    /// What a site calls it.
+    pub name: &'static str,
+    /// Its file.
+    pub text: &'static str,
+    /// A commented site file that uses it.
+    pub example: &'static str,
+}
+
+macro_rules! profiles {
+    ($($name:literal),*) => {
+        [$(Profile {
+            name: $name,
+            text: include_str!(concat!("../../profiles/", $name, ".toml")),
+            example: include_str!(concat!("../../profiles/examples/", $name, ".toml")),
+        }),*]
+    };
+}
+
+macro_rules! gsds {
+    ($($name:literal),*) => { [$(($name, include_bytes!(concat!("../../gsd/", $name)))),*] };
+}
+
+/// The profiles.
+pub static PROFILES: [Profile; 6] =
+    profiles!("lmp-100", "lmp-100-m", "pm-127-master", "pm-127-slave", "digigate", "native");
+
+/// Our own GSDs, by file name.
+pub static GSDS: [(&str, &[u8]); 5] =
+    gsds!("BWAYB5A1.gsd", "BWAYB5A2.gsd", "BWAYB5A3.gsd", "BWAYB5A4.gsd", "BWAYB5A5.gsd");
+
+/// The mappers.
+pub const MAPPERS: [MapperKind; 5] = [
+    crate::lmp100::KIND,
+    crate::pm127::master::KIND,
+    crate::pm127::slave::KIND,
+    crate::digigate::KIND,
+    crate::native::KIND,
+];

@@ -1,0 +1,27 @@
+//! The bundled mappers and profiles.
+//!
+//! Each vendor's module holds only what its manual says. What they share is in `scan` (the Modbus
+//! side), `binding` (parameters by name) and `vendor` (the GSD, and commands in the process image).
+//!
+//! This crate serves the `busway` binary, and has no API of its own.
+
+#![forbid(unsafe_code)]
+
+mod binding;
+mod bundled;
+mod digigate;
+mod lmp100;
+mod native;
+mod pm127;
+mod project;
+mod scan;
+mod vendor;
+
+/// What the `busway` binary and its tests need. It changes freely.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::bundled::{GSDS, MAPPERS, PROFILES, Profile};
+    pub use crate::native::Native;
+    pub use crate::project::{Project, spell_out};
+    pub use crate::vendor::promises::{host_rates, slot_time_bits};
+}

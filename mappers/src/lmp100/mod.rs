@@ -1,0 +1,59 @@
+//! The DLG LMP-100: the PLC sends the line and up to 38 rules in its parameters.
+
+mod diagnostics;
+mod mapper;
+mod parameters;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use busway_core::config::ConfigError;
+use busway_core::image::{Image, WiringError};
+use busway_core::mapper::{Blueprint, Description, Mapper, MapperKind, Setup};
+use busway_core::role::Role;
+
+use crate::binding::{Binding, Vocabulary};
+use crate::vendor::{Device, binding_section, described_by};
+
+pub(crate) const KIND: MapperKind = MapperKind::new("lmp-100", &["gsd", "aliases", "backoff"], prepare);
+
+/// The diagnostics and the control register have room for this many rules.
+const MAX_RULES: usize = 38;
+
+struct Lmp100(Arc<Model>);
+
+struct Model {
+    device: Device,
+    binding: Binding,
+    rules: usize,
+    /// How many parameter bytes every configuration has.
+    parameter_len: usize,
+}
+
+fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
+    let mut device = Device::read(setup, 1..=126, Role::Client)?;
+    let limits = setup.profile.require("limits")?.table()?;
+    limits.allow(&["rules"])?;
+    let rules = limits.require("rules")?.integer(1..=MAX_RULES)?;
+    let vocabulary = Vocabulary::read(setup.profile, setup.settings, &parameters::ALL, &[])?;
+    let layout = device.fixed_layout();
+    let binding =
+        Binding::new(&layout, &vocabulary, &parameters::ALL, rules).map_err(|error| device.unusable(error))?;
+    vocabulary.check_aliases()?;
+    device.plc_sets_line(setup);
+    device.warn_of_ignored(&binding);
+    Ok(Box::new(Lmp100(Arc::new(Model { device, binding, rules, parameter_len: layout.constants.len() }))))
+}
+
+impl Blueprint for Lmp100 {
+    described_by!(0.device);
+
+    fn describe(&self) -> Description {
+        let title = format!("The PLC sends the Modbus line and {} rules in these parameters:", self.0.rules);
+        self.0.device.describe([binding_section(&title, &self.0.binding)])
+    }
+
+    fn start(&self, image: &mut Image, now: Instant) -> Result<Box<dyn Mapper>, WiringError> {
+        Ok(Box::new(mapper::Gateway::new(self.0.clone(), image, now)?))
+    }
+}

@@ -1,0 +1,211 @@
+//! The native profile: named, typed points from a register map.
+
+mod address;
+mod export;
+mod layout;
+mod mapper;
+mod planner;
+mod point;
+mod register_map;
+mod value;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use busway_core::config::{ConfigError, Node};
+use busway_core::image::{Image, WiringError};
+use busway_core::mapper::{Blueprint, Description, Mapper, MapperKind, Section, Setup};
+use busway_core::role::{Identity, Line, Role};
+
+use crate::scan::Policy;
+use crate::vendor::{identity, wrong_role};
+use layout::{Layout, Offer};
+use planner::{Block, Costs};
+use point::Point;
+use register_map::Record;
+
+const KEYS: &[&str] =
+    &["points", "point", "serve", "serve_address", "serve_writes", "response_timeout_ms", "attempts", "merge_gaps"];
+pub(crate) const KIND: MapperKind = MapperKind::new("native", KEYS, prepare);
+
+/// A checked gateway under the native profile.
+pub struct Native(Arc<Model>);
+
+struct Model {
+    gateway: String,
+    points: Vec<Point>,
+    /// The field buses: a name, and the line if it is a serial one.
+    buses: Vec<(String, Option<Line>)>,
+    reads: Vec<Block>,
+    policy: Policy,
+    /// Where the PLC finds the points, if there is one.
+    layout: Option<Layout>,
+    /// Where a foreign master finds them, if any.
+    offer: Option<Offer>,
+    warnings: Vec<String>,
+}
+
+fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
+    let settings = setup.settings;
+    let field = settings.require("field")?;
+    let clients = &setup.buses[..field.items().len()];
+    if let Some(bus) = clients.iter().find(|bus| bus.role != Role::Client) {
+        return Err(wrong_role(field, bus, Role::Client));
+    }
+    let flag = |key: &str, default: bool| settings.get(key).map_or(Ok(default), Node::boolean);
+    let (records, mut warnings) = register_map::read(setup)?;
+    let points =
+        records.iter().map(|record| Point::read(record, clients, setup.safe_state)).collect::<Result<Vec<_>, _>>()?;
+    check_conflicts(&points, &records)?;
+
+    let layout = setup.address.map(|_| Layout::new(&points)).transpose().map_err(|(index, error)| {
+        records[index].error(error).help("split the points over two gateways, each with its own address")
+    })?;
+    let serve_writes = flag("serve_writes", false)?;
+    let offer = match (settings.get("serve"), settings.get("serve_address").or(settings.get("serve_writes"))) {
+        (None, Some(node)) => return Err(node.error(format!("`{}` needs `serve`", node.key()))),
+        (None, None) => None,
+        (Some(_), _) => {
+            let slave = settings.get("serve_address").map_or(Ok(1), |node| node.integer(1..=247))?;
+            Some(Offer::new(&points, slave, serve_writes).map_err(|(index, error)| records[index].error(error))?)
+        }
+    };
+    if let Some(node) = settings.get("serve_writes").filter(|_| serve_writes && layout.is_some()) {
+        return Err(node
+            .error("the outputs would have two writers: the PLC, and the masters of `serve`")
+            .help("take out `controller` or `serve_writes`"));
+    }
+    if let Some(point) = points.iter().find(|point| point.write.is_some()).filter(|_| layout.is_none() && !serve_writes)
+    {
+        warnings.push(format!(
+            "nothing can write `{}`: the gateway has neither `controller` nor `serve_writes`",
+            point.name
+        ));
+    }
+
+    let policy = Policy {
+        timeout: Duration::from_millis(
+            settings.get("response_timeout_ms").map_or(Ok(300), |node| node.integer(1..=60_000))?,
+        ),
+        retries: settings.get("attempts").map_or(Ok(2), |node| node.integer(1..=10_u8))? - 1,
+        dead_after: Some(1),
+        ..Policy::default()
+    };
+    let buses: Vec<(String, Option<Line>)> = clients.iter().map(|bus| (bus.name.clone(), bus.line)).collect();
+    let merge_gaps = flag("merge_gaps", true)?;
+    let reads = planner::plan(&points, |bus, area| if merge_gaps { Costs(buses[bus].1).widest_gap(area) } else { 0 });
+    let mut model = Model { gateway: setup.name.to_owned(), points, buses, reads, policy, layout, offer, warnings };
+    let overloaded = (0..model.buses.len())
+        .filter_map(|bus| Some((&model.buses[bus].0, model.predict(bus).filter(|(_, load)| *load > 1.0)?.1)));
+    let overloaded: Vec<String> = overloaded
+        .map(|(name, load)| {
+            format!("the periods need {:.0}% of bus {name}, so points will be read less often", load * 100.0)
+        })
+        .collect();
+    model.warnings.extend(overloaded);
+    Ok(Box::new(Native(Arc::new(model))))
+}
+
+/// Refuses a name that is taken, and a write to what another point writes.
+fn check_conflicts(points: &[Point], records: &[Record]) -> Result<(), ConfigError> {
+    let (mut names, mut written) = (HashMap::new(), HashMap::new());
+    for (index, point) in points.iter().enumerate() {
+        if let Some(first) = names.insert(point.name.to_lowercase(), index) {
+            return Err(records[index].error(format!(
+                "duplicate name `{}`: {} has it too",
+                point.name,
+                records[first].label()
+            )));
+        }
+        for address in point.range().filter(|_| point.write.is_some()) {
+            let writers: &mut Vec<usize> = written.entry((point.bus, point.slave, point.area, address)).or_default();
+            if let Some(&first) = writers.iter().find(|&&other| points[other].mask() & point.mask() != 0) {
+                let cause = format!(
+                    "overlapping writes: `{}` and `{}` ({}) both write {}:{address} of slave {}",
+                    point.name,
+                    points[first].name,
+                    records[first].label(),
+                    point.area,
+                    point.slave
+                );
+                return Err(records[index].error(cause));
+            }
+            writers.push(index);
+        }
+    }
+    Ok(())
+}
+
+impl Model {
+    /// For a serial bus: the time to read everything once, and the share of the line that the periods take.
+    fn predict(&self, bus: usize) -> Option<(Duration, f64)> {
+        let costs = Costs(Some(self.buses[bus].1?));
+        let reads = self
+            .reads
+            .iter()
+            .filter(|block| block.bus == bus)
+            .map(|block| (costs.transaction(block.access), block.period));
+        let cyclic = self
+            .points
+            .iter()
+            .filter(|point| point.bus == bus && point.write.as_ref().is_some_and(|write| write.cyclic));
+        let writes = cyclic.map(|point| (costs.transaction(point.write_access()), point.period));
+        let load =
+            reads.clone().chain(writes).map(|(time, period)| time.as_secs_f64() / period.max(time).as_secs_f64()).sum();
+        Some((reads.map(|(time, _)| time).sum(), load))
+    }
+
+    fn bus_section(&self, bus: usize) -> Section {
+        let blocks = || self.reads.iter().filter(|block| block.bus == bus);
+        let prediction = self.predict(bus).map(|(time, load)| {
+            format!(
+                "; predicted scan time {:.1} ms, line load {:.1}%, if devices answer at once",
+                time.as_secs_f64() * 1000.0,
+                load * 100.0
+            )
+        });
+        let title =
+            format!("Bus {}: {} read requests{}", self.buses[bus].0, blocks().count(), prediction.unwrap_or_default());
+        let rows = blocks().map(|block| {
+            vec![
+                block.slave.to_string(),
+                block.access.to_string(),
+                format!("{:?}", block.period),
+                block.points.len().to_string(),
+            ]
+        });
+        Section::new(title, &["Slave", "Request", "Period", "Points"], rows)
+    }
+}
+
+impl Blueprint for Native {
+    fn identity(&self) -> Identity {
+        self.0.layout.as_ref().map(|layout| identity(&layout.gsd(&self.0.gateway))).unwrap_or_default()
+    }
+
+    fn device_description(&self) -> Vec<u8> {
+        self.0.layout.as_ref().map(|layout| layout.gsd(&self.0.gateway).to_text().into_bytes()).unwrap_or_default()
+    }
+
+    fn describe(&self) -> Description {
+        let plc =
+            self.0.layout.as_ref().map(|layout| {
+                format!("; the PLC has {} input and {} output bytes", layout.inputs.len, layout.outputs.len)
+            });
+        let summary = Section::new(
+            format!("{} points{}; `busway map` prints their layout", self.0.points.len(), plc.unwrap_or_default()),
+            &[],
+            [],
+        );
+        let mut description = Description::default();
+        description.sections =
+            [summary].into_iter().chain((0..self.0.buses.len()).map(|bus| self.0.bus_section(bus))).collect();
+        description.warnings.clone_from(&self.0.warnings);
+        description
+    }
+
+    fn start(&self, image: &mut Image, now: Instant) -> Result<Box<dyn Mapper>, WiringError> {
+        Ok(Box::new(mapper::Gateway::new(self.0.clone(), image, now)?))
+    }
+}

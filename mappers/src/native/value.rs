@@ -1,0 +1,164 @@
+//! Types and values: as a device holds them, and as the PLC and the SCADA see them.
+
+use std::fmt;
+
+/// How a value is coded in bytes, high byte first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Type {
+    /// One register, or one byte, that is 0 or 1.
+    Bool,
+    /// An integer of this many bytes.
+    Unsigned(usize),
+    Signed(usize),
+    F32,
+    F64,
+    /// This many characters.
+    Text(usize),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub(super) enum Value {
+    Bool(bool),
+    Integer(i128),
+    Float(f64),
+    /// One character for each byte.
+    Text(String),
+}
+
+/// How a device orders the bytes of a value: ABCD is high byte first, and the rest follow from it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Order {
+    pub(super) bytes_swapped: bool,
+    pub(super) words_swapped: bool,
+}
+
+/// value = raw * scale + offset
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) struct Scaling {
+    pub(super) scale: f64,
+    pub(super) offset: f64,
+}
+
+impl Type {
+    /// In bytes: always whole registers.
+    pub(super) fn len(self) -> usize {
+        match self {
+            Self::Bool => 2,
+            Self::Unsigned(length) | Self::Signed(length) => length,
+            Self::F32 => 4,
+            Self::F64 => 8,
+            Self::Text(length) => length.next_multiple_of(2),
+        }
+    }
+
+    /// The value of [`len`](Self::len) bytes.
+    pub(super) fn decode(self, bytes: &[u8]) -> Value {
+        let bits = bytes.iter().take(8).fold(0, |bits, &byte| bits << 8 | u64::from(byte));
+        match self {
+            Self::Bool => Value::Bool(bits != 0),
+            Self::Unsigned(_) => Value::Integer(bits.into()),
+            Self::Signed(length) => Value::Integer(((bits << (64 - 8 * length)) as i64 >> (64 - 8 * length)).into()),
+            // By way of its shortest decimal form, so that 230.1 does not become 230.10000610351562.
+            Self::F32 => Value::Float(f32::from_bits(bits as u32).to_string().parse().unwrap_or(f64::NAN)),
+            Self::F64 => Value::Float(f64::from_bits(bits)),
+            Self::Text(length) => Value::Text(bytes[..length].iter().copied().map(char::from).collect()),
+        }
+    }
+
+    /// The bytes of `value`, rounded to the nearest; `None` if it does not fit.
+    pub(super) fn encode(self, value: &Value) -> Option<Vec<u8>> {
+        let integer = || match *value {
+            Value::Integer(integer) => Some(integer),
+            // The cast saturates, far outside every type's range.
+            _ => value.number().filter(|number| number.is_finite()).map(|number| number.round() as i128),
+        };
+        match (self, value) {
+            (Self::Bool, Value::Bool(flag)) => Some(vec![0, (*flag).into()]),
+            (Self::Unsigned(length), _) => integer()
+                .filter(|n| (0..1 << (8 * length)).contains(n))
+                .map(|n| n.to_be_bytes()[16 - length..].to_vec()),
+            (Self::Signed(length), _) => integer()
+                .filter(|n| (-1 << (8 * length - 1)..1 << (8 * length - 1)).contains(n))
+                .map(|n| n.to_be_bytes()[16 - length..].to_vec()),
+            (Self::F32, _) => value
+                .number()
+                .map(|number| number as f32)
+                .filter(|number| number.is_finite())
+                .map(|number| number.to_be_bytes().to_vec()),
+            (Self::F64, _) => {
+                value.number().filter(|number| number.is_finite()).map(|number| number.to_be_bytes().to_vec())
+            }
+            (Self::Text(length), Value::Text(text)) => {
+                let mut bytes: Vec<u8> = text
+                    .chars()
+                    .map(|c| u8::try_from(c).ok())
+                    .collect::<Option<_>>()
+                    .filter(|bytes: &Vec<u8>| bytes.len() <= length)?;
+                bytes.resize(self.len(), 0);
+                Some(bytes)
+            }
+            (Self::Bool | Self::Text(_), _) => None,
+        }
+    }
+}
+
+impl fmt::Display for Type {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Bool => f.write_str("bool"),
+            Self::Unsigned(length) => write!(f, "u{}", length * 8),
+            Self::Signed(length) => write!(f, "i{}", length * 8),
+            Self::F32 => f.write_str("f32"),
+            Self::F64 => f.write_str("f64"),
+            Self::Text(length) => write!(f, "string{length}"),
+        }
+    }
+}
+
+impl Value {
+    pub(super) fn number(&self) -> Option<f64> {
+        match *self {
+            Self::Bool(flag) => Some(u8::from(flag).into()),
+            Self::Integer(integer) => Some(integer as f64),
+            Self::Float(number) => Some(number),
+            Self::Text(_) => None,
+        }
+    }
+}
+
+impl fmt::Display for Value {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Bool(flag) => flag.fmt(f),
+            Self::Integer(integer) => integer.fmt(f),
+            Self::Float(number) if *number == 0.0 || (1e-6..1e15).contains(&number.abs()) => number.fmt(f),
+            Self::Float(number) => write!(f, "{number:e}"),
+            Self::Text(text) => f.write_str(text.split('\0').next().unwrap_or_default().trim_end()),
+        }
+    }
+}
+
+impl Order {
+    /// Turns a device's order into ABCD, or back. Text is never reversed by words.
+    pub(super) fn apply(self, kind: Type, bytes: &mut [u8]) {
+        if self.words_swapped && !matches!(kind, Type::Text(_)) {
+            bytes.as_chunks_mut::<2>().0.reverse();
+        }
+        if self.bytes_swapped {
+            bytes.chunks_mut(2).for_each(<[u8]>::reverse);
+        }
+    }
+}
+
+impl Scaling {
+    pub(super) fn apply(self, raw: f64) -> f64 {
+        // Dividing by 10 gives 25.3 where multiplying by 0.1 gives 25.300000000000001.
+        let divisor = self.scale.recip();
+        if divisor.fract() == 0.0 { (raw + self.offset * divisor) / divisor } else { raw * self.scale + self.offset }
+    }
+
+    pub(super) fn undo(self, value: f64) -> f64 {
+        let divisor = self.scale.recip();
+        if divisor.fract() == 0.0 { (value - self.offset) * divisor } else { (value - self.offset) / self.scale }
+    }
+}

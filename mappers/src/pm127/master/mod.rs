@@ -1,0 +1,215 @@
+//! The PM-127 as a Modbus master: each module is a command, polled in slot order.
+
+mod commands;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use busway_core::config::ConfigError;
+use busway_core::image::{Image, WiringError};
+use busway_core::mapper::{
+    Blueprint, Context, Controller, Description, Mapper, MapperKind, Refusal, Setup, Status, View,
+};
+use busway_core::role::{Failure, Reply, Request, Role};
+
+use super::modules::{Modules, Placed};
+use super::{BAUD_RATE, CHARACTER, KEYS, MASTER, MODE, PROTOCOL, Station, lamps};
+use crate::binding::{Parameter, Unit};
+use crate::scan::{Event, Policy};
+use crate::vendor::{Scanner, binding_section, described_by, span};
+use commands::{Kind, Plan, Watcher};
+
+pub(crate) const KIND: MapperKind = MapperKind::new("pm-127-master", KEYS, prepare);
+
+/// A command's status bit is cleared at this many failures in a row.
+const STRIKES: u8 = 3;
+/// In the Exception Codes word: the command failed; and it got no exception, but no good reply either.
+const FAILED: u8 = 0x80;
+const NO_REPLY: u8 = 0xFF;
+
+static OWN_PROTOCOL: Parameter = PROTOCOL.or(MASTER);
+static TIMEOUT: Parameter = Parameter::quantity(
+    "response_timeout",
+    10,
+    60_000,
+    Unit::Milliseconds,
+    &[100, 200, 300, 400, 500, 600, 700, 800, 900, 1000, 1500, 2000, 3000, 4000, 5000],
+);
+static DELAY: Parameter = Parameter::quantity(
+    "poll_delay",
+    0,
+    60_000,
+    Unit::Milliseconds,
+    &[0, 50, 100, 150, 200, 300, 400, 500, 600, 700, 800, 900, 1000, 1500, 2000],
+);
+static PARAMETERS: [&Parameter; 6] = [&OWN_PROTOCOL, &BAUD_RATE, &CHARACTER, &MODE, &TIMEOUT, &DELAY];
+
+struct Pm127Master(Arc<Model>);
+
+struct Model {
+    station: Station,
+    modules: Modules<Kind>,
+    max_commands: usize,
+}
+
+struct Gateway {
+    model: Arc<Model>,
+    scanner: Scanner,
+    plan: Plan,
+    /// Each command's failures in a row.
+    strikes: Vec<u8>,
+    words: Vec<(String, String)>,
+}
+
+fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
+    let (mut station, vocabulary) = Station::read(
+        setup,
+        Role::Client,
+        &PARAMETERS,
+        &commands::PARAMETERS,
+        &commands::FAMILIES.map(|(name, _)| name),
+    )?;
+    let limits = setup.profile.require("limits")?.table()?;
+    limits.allow(&["commands"])?;
+    let max_commands = limits.require("commands")?.integer(1..=128)?;
+    let modules = Modules::read(&mut station.device, &vocabulary, |module, family, numbers| {
+        Kind::read(module, &vocabulary, family, numbers)
+    })?;
+    Ok(Box::new(Pm127Master(Arc::new(Model { station, modules, max_commands }))))
+}
+
+impl Blueprint for Pm127Master {
+    described_by!(0.station.device);
+
+    fn describe(&self) -> Description {
+        let Model { station, modules, .. } = &*self.0;
+        station.device.describe([
+            binding_section("The PLC sends the Modbus line in these parameters:", &station.binding),
+            modules.section(&station.device),
+        ])
+    }
+
+    fn start(&self, image: &mut Image, now: Instant) -> Result<Box<dyn Mapper>, WiringError> {
+        let scanner = Scanner::new(image, &self.0.station.device.gateway, self.0.max_commands, now)?;
+        Ok(Box::new(Gateway {
+            model: self.0.clone(),
+            scanner,
+            plan: Plan::default(),
+            strikes: Vec::new(),
+            words: Vec::new(),
+        }))
+    }
+}
+
+impl Gateway {
+    /// Shows the end of a command in every Status and Exception Codes module that counts it.
+    fn report(&mut self, inputs: &mut [u8], index: usize, failure: Option<Failure>) {
+        self.strikes[index] = failure.map_or(0, |_| self.strikes[index].saturating_add(1));
+        for &Watcher { offset, status_len, first } in &self.plan.watchers {
+            let Some(number) = index.checked_sub(first) else { continue };
+            match (status_len, failure) {
+                (None, None) => inputs[offset..][..2].copy_from_slice(&[number as u8, 0]),
+                (None, Some(Failure::Exception(code))) => {
+                    inputs[offset..][..2].copy_from_slice(&[number as u8 | FAILED, code])
+                }
+                (None, Some(_)) => inputs[offset..][..2].copy_from_slice(&[number as u8 | FAILED, NO_REPLY]),
+                (Some(length), _) if number >= length * 8 => {}
+                (Some(_), None) => inputs[offset + number / 8] |= 1 << (number % 8),
+                (Some(_), Some(_)) if self.strikes[index] >= STRIKES => {
+                    inputs[offset + number / 8] &= !(1 << (number % 8))
+                }
+                (Some(_), Some(_)) => {}
+            }
+        }
+    }
+}
+
+impl Mapper for Gateway {
+    fn check_parameters(&mut self, cx: &mut Context<'_>, parameters: &[u8]) -> Result<(), Refusal> {
+        self.scanner.load(cx.image, cx.now, Policy::default(), []);
+        self.words.clear();
+        self.model.station.line(parameters).map(drop)
+    }
+
+    fn configure(&mut self, cx: &mut Context<'_>, parameters: &[u8], configuration: &[u8]) -> Result<usize, Refusal> {
+        let Model { station, modules, max_commands } = &*self.model;
+        let millis = |parameter| station.value(parameter, parameters).map(|value| Duration::from_millis(value as u64));
+        let policy = Policy {
+            scan_period: Some(Duration::ZERO),
+            timeout: millis(&TIMEOUT)?,
+            pause_after_reply: millis(&DELAY)?,
+            pause_after_timeout: millis(&DELAY)?,
+            line: Some(station.line(parameters)?),
+            dead_after: station.device.dead_after,
+            ..Policy::default()
+        };
+        let build = |placed: &[Placed<'_, Kind>]| Plan::new(placed, *max_commands, station.device.safe_state);
+        self.plan = modules.recover(&station.device, (configuration, parameters), build, Plan::does_the_same)?;
+        self.scanner.load(cx.image, cx.now, policy, self.plan.commands.iter().map(|(command, _)| command.clone()));
+        self.strikes = vec![0; self.plan.commands.len()];
+        self.words = [station.in_words(parameters), self.plan.words.clone()].concat();
+        *cx.inputs() = vec![0; self.plan.lengths.0];
+        Ok(self.plan.lengths.1)
+    }
+
+    fn handle_controller(&mut self, cx: &mut Context<'_>, event: Controller<'_>) {
+        self.scanner.follow(event);
+        self.scanner.age(cx.image);
+        let Controller::Outputs(outputs) = event else { return };
+        for (index, (command, offset)) in
+            self.plan.commands.iter().enumerate().filter(|(_, (command, _))| command.is_write())
+        {
+            let mut data = outputs[*offset..][..command.access.data_len()].to_vec();
+            command.access.clear_spare_bits(&mut data);
+            self.scanner.engine.set_value(cx.now, index, data);
+        }
+    }
+
+    fn request_due(&self, _: usize) -> Option<Instant> {
+        self.scanner.engine.due()
+    }
+
+    fn poll_request(&mut self, cx: &mut Context<'_>, _: usize) -> Option<Request> {
+        self.scanner.engine.poll_request(cx)
+    }
+
+    fn handle_reply(&mut self, cx: &mut Context<'_>, _: usize, reply: Reply) {
+        self.scanner.engine.handle_reply(cx, reply);
+        self.handle_tick(cx);
+    }
+
+    fn handle_tick(&mut self, cx: &mut Context<'_>) {
+        while let Some(event) = self.scanner.poll_event(cx) {
+            match event {
+                Event::Finished(index, result) => {
+                    if let (Ok(data), (command, offset)) = (&result, &self.plan.commands[index])
+                        && !command.is_write()
+                    {
+                        cx.inputs()[*offset..][..data.len()].copy_from_slice(data);
+                    }
+                    self.report(cx.inputs(), index, result.err());
+                }
+                Event::Suspended(index) => {
+                    self.strikes[index] = STRIKES;
+                    self.report(cx.inputs(), index, Some(Failure::Timeout));
+                }
+                Event::ScanEnded(_) => {}
+            }
+        }
+        self.scanner.age(cx.image);
+    }
+
+    fn owes_writes(&self) -> bool {
+        self.scanner.engine.owes_writes()
+    }
+
+    fn status(&self, view: &View<'_>) -> Status {
+        let mut status = Status::default();
+        (status.lamps, status.parameters) = (lamps(view), self.words.clone());
+        status.rows = self.scanner.rows(view, |index| {
+            let (command, offset) = &self.plan.commands[index];
+            span(command.is_write(), *offset, command.access.data_len())
+        });
+        status
+    }
+}

@@ -1,0 +1,279 @@
+//! The PM-127 as a Modbus slave: its modules make four areas for a foreign master.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use busway_core::config::ConfigError;
+use busway_core::image::{Image, WiringError, Writer};
+use busway_core::mapper::{
+    Blueprint, Context, Controller, Description, Mapper, MapperKind, Refusal, Row, SafeState, Setup, Status, View,
+};
+use busway_core::role::{Access, Area, Failure, Listener, Reply, Role};
+
+use super::modules::{Meaning, Modules, Placed, lengths};
+use super::{BAUD_RATE, CHARACTER, MODE, PROTOCOL, SLAVE, SLAVE_ADDRESS, Station, lamps};
+use crate::binding::Parameter;
+use crate::vendor::{binding_section, described_by, show, span};
+
+pub(crate) const KIND: MapperKind = MapperKind::new("pm-127-slave", &["gsd", "aliases"], prepare);
+
+static OWN_PROTOCOL: Parameter = PROTOCOL.or(SLAVE);
+static PARAMETERS: [&Parameter; 5] = [&OWN_PROTOCOL, &BAUD_RATE, &CHARACTER, &MODE, &SLAVE_ADDRESS];
+
+/// In the order of [`Area`]'s variants.
+const AREAS: [(&str, Area); 4] = [
+    ("coils", Area::Coils),
+    ("discrete_inputs", Area::DiscreteInputs),
+    ("input_registers", Area::InputRegisters),
+    ("holding_registers", Area::HoldingRegisters),
+];
+
+struct Pm127Slave(Arc<Model>);
+
+struct Model {
+    station: Station,
+    modules: Modules<Kind>,
+}
+
+#[derive(Clone, Copy)]
+enum Kind {
+    /// This many bytes of an area.
+    Part(Area, usize),
+    /// The count of correct requests.
+    Status,
+}
+
+#[derive(Default)]
+struct Plan {
+    /// For each area, where each of its bytes lies in the inputs or the outputs.
+    places: [Vec<usize>; 4],
+    counters: Vec<usize>,
+    lengths: (usize, usize),
+    /// Each slot, its module's name, and for a part of an area its first byte there.
+    slots: Vec<(usize, String, Kind, usize)>,
+}
+
+struct Gateway {
+    model: Arc<Model>,
+    /// Each area, packed as on the Modbus line.
+    areas: Vec<Writer<Vec<u8>>>,
+    plan: Plan,
+    listener: Option<Listener>,
+    requests: u8,
+    words: Vec<(String, String)>,
+}
+
+/// What the PLC writes, the foreign master can only read.
+fn is_output(area: Area) -> bool {
+    matches!(area, Area::DiscreteInputs | Area::InputRegisters)
+}
+
+fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
+    let families: Vec<&str> = AREAS.iter().map(|&(name, _)| name).chain(["status"]).collect();
+    let (mut station, vocabulary) = Station::read(setup, Role::Server, &PARAMETERS, &[], &families)?;
+    let modules = Modules::read(&mut station.device, &vocabulary, |_, family, numbers| {
+        Ok(match (AREAS.iter().find(|(name, _)| *name == family), numbers) {
+            (Some(&(_, area)), &[bits @ 8..=1952]) if area.holds_bits() && bits % 8 == 0 => {
+                Some(Kind::Part(area, bits / 8))
+            }
+            (Some(&(_, area)), &[words @ 1..=122]) if !area.holds_bits() => Some(Kind::Part(area, words * 2)),
+            (None, []) => Some(Kind::Status),
+            _ => None,
+        })
+    })?;
+    Ok(Box::new(Pm127Slave(Arc::new(Model { station, modules }))))
+}
+
+impl Meaning for Kind {
+    fn lengths(&self) -> (usize, usize) {
+        match *self {
+            Self::Part(area, length) if is_output(area) => (0, length),
+            Self::Part(_, length) => (length, 0),
+            Self::Status => (1, 0),
+        }
+    }
+
+    fn describe(&self) -> String {
+        match *self {
+            Self::Part(area, length) => format!("{} of the {area} area", items(area, length)),
+            Self::Status => "the count of correct requests".to_owned(),
+        }
+    }
+}
+
+/// How many bits or registers `bytes` of an area hold.
+fn items(area: Area, bytes: usize) -> usize {
+    if area.holds_bits() { bytes * 8 } else { bytes / 2 }
+}
+
+impl Plan {
+    fn new(placed: &[Placed<'_, Kind>]) -> Self {
+        let mut plan = Self { lengths: lengths(placed), ..Self::default() };
+        for &Placed { slot, module, meaning, offset, .. } in placed {
+            let first = match *meaning {
+                Kind::Part(area, length) => {
+                    plan.places[area as usize].extend(offset..offset + length);
+                    plan.places[area as usize].len() - length
+                }
+                Kind::Status => {
+                    plan.counters.push(offset);
+                    0
+                }
+            };
+            plan.slots.push((slot, module.name.trim().to_owned(), *meaning, first));
+        }
+        plan
+    }
+
+    fn does_the_same(&self, other: &Self) -> bool {
+        (&self.places, &self.counters) == (&other.places, &other.counters)
+    }
+}
+
+impl Blueprint for Pm127Slave {
+    described_by!(0.station.device);
+
+    fn describe(&self) -> Description {
+        let Model { station, modules } = &*self.0;
+        let title = "The PLC sends the Modbus line and the slave address in these parameters:";
+        station.device.describe([binding_section(title, &station.binding), modules.section(&station.device)])
+    }
+
+    fn start(&self, image: &mut Image, _: Instant) -> Result<Box<dyn Mapper>, WiringError> {
+        let areas = AREAS.iter().map(|(name, _)| image.declare(name)).collect::<Result<_, _>>()?;
+        Ok(Box::new(Gateway {
+            model: self.0.clone(),
+            areas,
+            plan: Plan::default(),
+            listener: None,
+            requests: 0,
+            words: Vec::new(),
+        }))
+    }
+}
+
+impl Gateway {
+    /// An area's bytes; zeros where nothing has been written.
+    fn contents(&self, image: &Image, area: Area) -> Vec<u8> {
+        let mut bytes = image.get(self.areas[area as usize].reader()).value.clone();
+        bytes.resize(self.plan.places[area as usize].len(), 0);
+        bytes
+    }
+
+    fn publish(&self, cx: &mut Context<'_>, area: Area) {
+        let contents = self.contents(cx.image, area);
+        let inputs = cx.inputs();
+        self.plan.places[area as usize].iter().zip(contents).for_each(|(&offset, byte)| inputs[offset] = byte);
+    }
+
+    fn publish_count(&self, cx: &mut Context<'_>) {
+        self.plan.counters.iter().for_each(|&offset| cx.inputs()[offset] = self.requests);
+    }
+
+    /// A refused configuration makes for no Modbus traffic, until one is accepted.
+    fn silence_on_refusal<T>(&mut self, result: Result<T, Refusal>) -> Result<T, Refusal> {
+        result.inspect_err(|_| self.listener = None)
+    }
+}
+
+impl Mapper for Gateway {
+    fn check_parameters(&mut self, _: &mut Context<'_>, parameters: &[u8]) -> Result<(), Refusal> {
+        self.silence_on_refusal(self.model.station.line(parameters).map(drop))
+    }
+
+    fn configure(&mut self, cx: &mut Context<'_>, parameters: &[u8], configuration: &[u8]) -> Result<usize, Refusal> {
+        let Model { station, modules } = &*self.model.clone();
+        let plan = modules.recover(
+            &station.device,
+            (configuration, parameters),
+            |placed| Ok(Plan::new(placed)),
+            Plan::does_the_same,
+        );
+        let plan = self.silence_on_refusal(plan)?;
+        // A PLC that only restarts finds what the foreign master wrote.
+        if !plan.does_the_same(&self.plan) {
+            self.areas.iter().for_each(|area| cx.image.reset(area));
+        }
+        self.listener =
+            Some(Listener::new(station.value(&SLAVE_ADDRESS, parameters)? as u8, Some(station.line(parameters)?)));
+        self.words = station.in_words(parameters);
+        self.words.extend(plan.slots.iter().map(|(slot, name, ..)| (format!("Slot {slot}"), name.clone())));
+        *cx.inputs() = vec![0; plan.lengths.0];
+        self.plan = plan;
+        self.publish(cx, Area::Coils);
+        self.publish(cx, Area::HoldingRegisters);
+        self.publish_count(cx);
+        Ok(self.plan.lengths.1)
+    }
+
+    fn handle_controller(&mut self, cx: &mut Context<'_>, event: Controller<'_>) {
+        for area in [Area::DiscreteInputs, Area::InputRegisters] {
+            let writer = &self.areas[area as usize];
+            match event {
+                Controller::Outputs(outputs) => {
+                    *cx.image.update(writer, cx.now) =
+                        self.plan.places[area as usize].iter().map(|&offset| outputs[offset]).collect()
+                }
+                Controller::Clear | Controller::Lost => {
+                    if self.model.station.device.safe_state == SafeState::Zero {
+                        cx.image.update(writer, cx.now).fill(0);
+                    }
+                    cx.image.mark_stale(writer);
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn listener(&self, _: usize) -> Option<Listener> {
+        self.listener
+    }
+
+    fn serve(&mut self, cx: &mut Context<'_>, _: usize, access: Access, data: &[u8]) -> Reply {
+        let area = access.function().area();
+        let mut contents = self.contents(cx.image, area);
+        if access.range().end > items(area, contents.len()) {
+            return Reply::Failed(Failure::ILLEGAL_ADDRESS);
+        }
+        self.requests = self.requests.wrapping_add(1);
+        self.publish_count(cx);
+        let (start, count) = (usize::from(access.start()), usize::from(access.count()));
+        if !access.function().is_write() {
+            let mut data = vec![0; access.data_len()];
+            copy(area, (&contents, start), (&mut data, 0), count);
+            return Reply::Data(data);
+        }
+        copy(area, (data, 0), (&mut contents, start), count);
+        *cx.image.update(&self.areas[area as usize], cx.now) = contents;
+        self.publish(cx, area);
+        Reply::Written
+    }
+
+    fn status(&self, view: &View<'_>) -> Status {
+        let row = |(slot, _, kind, first): &(usize, String, Kind, usize)| {
+            let Kind::Part(area, length) = *kind else { return None };
+            let registers = format!("{area}:{}-{}", items(area, *first), items(area, first + length) - 1);
+            let offset = span(is_output(area), self.plan.places[area as usize][*first], length);
+            let mut row =
+                Row::new(format!("Slot {slot}"), self.listener.map_or(0, |listener| listener.slave), registers, offset);
+            let sample = view.image.get(self.areas[area as usize].reader());
+            row.value = show(area, items(area, length), &self.contents(view.image, area)[*first..][..length]);
+            (row.quality, row.updated) = (sample.quality, sample.time);
+            Some(row)
+        };
+        let mut status = Status::default();
+        (status.lamps, status.parameters, status.rows) =
+            (lamps(view), self.words.clone(), self.plan.slots.iter().filter_map(row).collect());
+        status
+    }
+}
+
+/// Copies `count` bits or registers, each side from its own first one.
+fn copy(area: Area, (source, from): (&[u8], usize), (target, to): (&mut [u8], usize), count: usize) {
+    if !area.holds_bits() {
+        return target[to * 2..][..count * 2].copy_from_slice(&source[from * 2..][..count * 2]);
+    }
+    for (from, to) in (from..).zip(to..).take(count) {
+        target[to / 8] = target[to / 8] & !(1 << (to % 8)) | (source[from / 8] >> (from % 8) & 1) << (to % 8);
+    }
+}

@@ -1,0 +1,107 @@
+//! What the controller's outputs, and the lack of them, do to writes.
+
+use std::time::Instant;
+
+use busway_core::role::{Access, Failure};
+
+use super::command::Supply;
+use super::transaction::Purpose;
+use super::{Engine, Trigger};
+
+/// The most requested writes that wait for one command.
+const MAX_REQUESTED: usize = 256;
+
+impl Engine {
+    /// Gives an automatic write its real value.
+    pub(crate) fn set_value(&mut self, now: Instant, index: usize, data: Vec<u8>) {
+        let entry = &mut self.entries[index];
+        if entry.supply == Supply::Real && entry.value.as_ref() == Some(&data) {
+            return;
+        }
+        (entry.value, entry.supply, entry.refused) = (Some(data), Supply::Real, false);
+        // A safe value that has not gone out by now would only be a glitch.
+        if entry.is_live() {
+            let command = &entry.command;
+            self.urgent.retain(|job| !job.is_safe_value_of(command));
+            self.current.iter_mut().filter(|job| job.is_safe_value_of(command)).for_each(|job| job.superseded = true);
+        }
+        self.wake(now, index);
+    }
+
+    /// Notes that the controller gave a value that cannot be sent. It shows as the exception that a
+    /// device would have given.
+    pub(crate) fn refuse_value(&mut self, now: Instant, index: usize, why: &str) {
+        let entry = &mut self.entries[index];
+        (entry.value, entry.acknowledged, entry.refused) = (None, None, true);
+        if entry.is_live() {
+            self.fail(now, index, Failure::ILLEGAL_VALUE, format!("not sent: {why}"));
+        }
+    }
+
+    /// Sends `data` once, at the command's next turn in the scan.
+    pub(crate) fn request_in_turn(&mut self, now: Instant, index: usize, data: Vec<u8>) {
+        let entry = &mut self.entries[index];
+        if !entry.is_live() {
+            return;
+        }
+        entry.refused = false;
+        entry.requested.push_back(data);
+        if entry.requested.len() > MAX_REQUESTED {
+            entry.requested.pop_front();
+            self.fail(
+                now,
+                index,
+                Failure::BadReply,
+                format!("over {MAX_REQUESTED} triggered writes were waiting, and the oldest was dropped"),
+            );
+        }
+    }
+
+    /// Sends `data` to a part of the command's range, ahead of the scan.
+    pub(crate) fn request_now(&mut self, index: usize, access: Access, data: Vec<u8>) {
+        self.urgent.push_back(self.job(index, Purpose::Requested, access, data));
+    }
+
+    /// Puts automatic writes in their safe state, and keeps them there. Writes that were requested
+    /// before go first, so that the safe values are the last word.
+    pub(crate) fn handle_clear(&mut self) {
+        let mut safe = Vec::new();
+        for index in 0..self.entries.len() {
+            while let Some(data) = self.entries[index].requested.pop_front() {
+                self.request_now(index, self.entries[index].command.access, data);
+            }
+            let entry = &mut self.entries[index];
+            if entry.supply == Supply::Never {
+                continue;
+            }
+            (entry.value, entry.refused) = (entry.command.safe.clone(), false);
+            // A cyclic write is for a device that may have forgotten, so it is told once in any case.
+            let fresh = std::mem::replace(&mut entry.supply, Supply::Safe) == Supply::Real
+                && entry.command.trigger == Trigger::Cyclic;
+            let queued = || {
+                self.urgent
+                    .iter()
+                    .chain(&self.current)
+                    .any(|job| job.is_safe_value_of(&entry.command) && !job.superseded)
+            };
+            if let Some(data) =
+                entry.value.clone().filter(|_| (fresh || entry.value != entry.acknowledged) && !queued())
+            {
+                safe.push((entry.fault.is_some(), index, data));
+            }
+        }
+        // Devices that answer are not kept waiting by those that do not.
+        safe.sort();
+        for (_, index, data) in safe {
+            self.urgent.push_back(self.job(index, Purpose::Safe, self.entries[index].command.access, data));
+        }
+    }
+
+    /// Sends each safe value until it is acknowledged or has used its retries, and then no more.
+    pub(crate) fn handle_loss(&mut self) {
+        self.handle_clear();
+        for entry in &mut self.entries {
+            (entry.value, entry.acknowledged, entry.supply) = (None, None, Supply::Never);
+        }
+    }
+}

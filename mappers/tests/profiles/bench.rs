@@ -1,0 +1,262 @@
+//! A gateway between a scripted PLC and devices that answer in 5 ms.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use busway_core::internal::{Catalog, Export, Gateway, GatewayStatus, Next, Site};
+use busway_core::mapper::LampState;
+use busway_core::role::{Access, Area, Departure, Failure, Function, Reply, Report, Request, Verdict};
+use busway_gsd::Gsd;
+use busway_mappers::internal::{MAPPERS, PROFILES, Project};
+
+pub(crate) const TRANSACTION: u64 = 5;
+
+pub(crate) fn catalog() -> Catalog {
+    let drivers = [
+        Export::cyclic_device::<busway_profibus::DpSlave>(),
+        Export::client::<busway_modbus::ModbusMaster>(),
+        Export::server::<busway_modbus::ModbusSlave>(),
+    ];
+    Catalog {
+        drivers: drivers.map(Into::into).into(),
+        mappers: MAPPERS.into(),
+        profiles: PROFILES.iter().map(|profile| (profile.name, profile.text)).collect(),
+    }
+}
+
+/// A site of one gateway `g` on the buses `dp` and `field`; `more` continues the gateway's table.
+pub(crate) fn site_text(profile: &str, more: &str) -> String {
+    let driver = if profile == "pm-127-slave" { "modbus-slave" } else { "modbus-master" };
+    format!(
+        "version = 1\n[bus.dp]\ndriver = \"profibus-dp-slave\"\nport = \"dp\"\n[bus.field]\ndriver = \"{driver}\"\nport = \"field\"\n\
+         [gateway.g]\nprofile = \"{profile}\"\ncontroller = \"dp\"\naddress = 23\nfield = \"field\"\n{more}\n"
+    )
+}
+
+/// Loads a site with `files` beside it.
+pub(crate) fn load(text: &str, files: &[(&str, &[u8])]) -> Result<Site, String> {
+    let folder = tempfile::tempdir().unwrap();
+    files.iter().for_each(|(name, bytes)| std::fs::write(folder.path().join(name), bytes).unwrap());
+    let path: &Path = &folder.path().join("site.toml");
+    Site::parse(path, text, &catalog())
+        .map_err(|error| error.to_string().replace(&format!("{}/", folder.path().display()), ""))
+}
+
+#[track_caller]
+pub(crate) fn assert_mentions(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "`{part}` is not in: {text}");
+    }
+}
+
+pub(crate) fn access(function: u8, start: u16, count: u16) -> Access {
+    Access::new(Function::from_code(function).unwrap(), start, count).unwrap()
+}
+
+pub(crate) fn ms(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+/// Every register holds its slave times 1000 plus its address, and every third bit is set, until written.
+#[derive(Default)]
+pub(crate) struct Devices {
+    pub(crate) values: BTreeMap<(u8, Area, usize), u16>,
+    pub(crate) failing: BTreeMap<u8, Failure>,
+    /// Addresses that give exception 2.
+    pub(crate) holes: BTreeSet<usize>,
+}
+
+impl Devices {
+    pub(crate) fn get(&self, slave: u8, area: Area, address: usize) -> u16 {
+        let initial = if area.holds_bits() {
+            u16::from(address.is_multiple_of(3))
+        } else {
+            (usize::from(slave) * 1000 + address) as u16
+        };
+        self.values.get(&(slave, area, address)).copied().unwrap_or(initial)
+    }
+
+    pub(crate) fn set(&mut self, slave: u8, start: usize, registers: &[u16]) {
+        self.values.extend(
+            (start..).zip(registers).map(|(address, &value)| ((slave, Area::HoldingRegisters, address), value)),
+        );
+    }
+
+    pub(crate) fn answer(&mut self, slave: u8, access: Access, data: &[u8]) -> Reply {
+        let area = access.function().area();
+        if let Some(&failure) =
+            self.failing.get(&slave).or(self.holes.range(access.range()).next().map(|_| &Failure::ILLEGAL_ADDRESS))
+        {
+            return Reply::Failed(failure);
+        }
+        let mut read = vec![0; access.data_len()];
+        for (index, address) in access.range().enumerate() {
+            match (access.function().is_write(), area.holds_bits()) {
+                (true, true) => {
+                    drop(self.values.insert((slave, area, address), u16::from(data[index / 8] >> (index % 8) & 1)))
+                }
+                (true, false) => drop(
+                    self.values
+                        .insert((slave, area, address), u16::from_be_bytes([data[index * 2], data[index * 2 + 1]])),
+                ),
+                (false, true) => read[index / 8] |= (self.get(slave, area, address) as u8) << (index % 8),
+                (false, false) => read[index * 2..][..2].copy_from_slice(&self.get(slave, area, address).to_be_bytes()),
+            }
+        }
+        if access.function().is_write() { Reply::Written } else { Reply::Data(read) }
+    }
+}
+
+pub(crate) struct Bench {
+    pub(crate) gateway: Gateway,
+    pub(crate) project: Project,
+    pub(crate) devices: Devices,
+    pub(crate) outputs: Vec<u8>,
+    pub(crate) now: Instant,
+    /// Each request since the last look, and when it was sent, in milliseconds from the start.
+    pub(crate) sent: Vec<(u64, Request)>,
+    start: Instant,
+    in_flight: Option<(Instant, Reply)>,
+}
+
+impl Bench {
+    pub(crate) fn new(profile: &str, more: &str) -> Self {
+        Self::of(&load(&site_text(profile, more), &[]).unwrap())
+    }
+
+    pub(crate) fn of(site: &Site) -> Self {
+        let (plan, now) = (site.gateways[0].clone(), Instant::now());
+        let project = Project::new(Gsd::parse(&plan.blueprint.device_description()).unwrap_or_default());
+        Self {
+            gateway: Gateway::new(plan, now),
+            project,
+            devices: Devices::default(),
+            outputs: vec![],
+            now,
+            sent: vec![],
+            start: now,
+            in_flight: None,
+        }
+    }
+
+    pub(crate) fn set(&mut self, values: &[(&str, &str)]) -> &mut Self {
+        self.project.set(values).unwrap();
+        self
+    }
+
+    pub(crate) fn add(&mut self, module: &str, values: &[(&str, &str)]) -> &mut Self {
+        self.project.add(module, values).unwrap();
+        self
+    }
+
+    /// Sends the project's parameters and configuration, and enters data exchange if they are accepted.
+    pub(crate) fn offer(&mut self) -> Verdict {
+        let Project { gsd, parameters, configuration } = self.project.clone();
+        self.report(Report::Parameters { ident: gsd.ident_number, data: &parameters });
+        self.report(Report::Configuration(&configuration));
+        self.report(Report::Entered);
+        self.outputs = vec![0; self.project.lengths().outputs];
+        self.gateway.snapshot().verdict()
+    }
+
+    #[track_caller]
+    pub(crate) fn start(&mut self) -> &mut Self {
+        assert_eq!(self.offer(), Verdict::Accepted, "{:?}", self.status().fault);
+        let (snapshot, lengths) = (self.gateway.snapshot(), self.project.lengths());
+        assert_eq!((snapshot.inputs().len(), snapshot.output_len()), (lengths.inputs, lengths.outputs));
+        self
+    }
+
+    /// Checks that the project is refused with these words, and that nothing goes on the line.
+    #[track_caller]
+    pub(crate) fn assert_refused(&mut self, verdict: Verdict, words: &[&str]) {
+        assert_eq!(self.offer(), verdict, "{:?}", self.status().fault);
+        assert_mentions(&self.status().fault.unwrap(), words);
+        assert_eq!(self.run(1000).traffic(), [""; 0]);
+    }
+
+    pub(crate) fn report(&mut self, report: Report<'_>) -> &mut Self {
+        self.gateway.handle_report(self.now, report);
+        self
+    }
+
+    /// Changes some output bytes, and sends them all.
+    pub(crate) fn output(&mut self, offset: usize, bytes: &[u8]) -> &mut Self {
+        self.outputs[offset..][..bytes.len()].copy_from_slice(bytes);
+        self.report(Report::Outputs(&self.outputs.clone()))
+    }
+
+    pub(crate) fn clear(&mut self) -> &mut Self {
+        self.report(Report::Clear)
+    }
+
+    pub(crate) fn lose(&mut self) -> &mut Self {
+        self.report(Report::Left(Departure::Watchdog))
+    }
+
+    pub(crate) fn fail(&mut self, slave: u8, failure: Option<Failure>) -> &mut Self {
+        self.devices.failing.remove(&slave);
+        self.devices.failing.extend(failure.map(|failure| (slave, failure)));
+        self
+    }
+
+    /// Runs the bus. What ends at the last instant is taken in, and nothing begins at it.
+    pub(crate) fn run(&mut self, millis: u64) -> &mut Self {
+        let end = self.now + ms(millis);
+        loop {
+            if let Some((_, reply)) = self.in_flight.take_if(|(at, _)| *at <= self.now) {
+                self.gateway.handle_reply(self.now, 0, reply);
+            }
+            if self.now == end {
+                self.gateway.handle_tick(end);
+                return self;
+            }
+            let next = match (&self.in_flight, self.gateway.next_request(self.now, 0)) {
+                (Some((at, _)), _) => *at,
+                (None, Next::Send(request)) => {
+                    let reply = self.devices.answer(request.slave, request.access, &request.data);
+                    let at = self.now
+                        + if reply == Reply::Failed(Failure::Timeout) { request.timeout } else { ms(TRANSACTION) };
+                    self.sent.push(((self.now - self.start).as_millis() as u64, request));
+                    self.in_flight.insert((at, reply)).0
+                }
+                (None, Next::At(at)) => at.max(self.now + Duration::from_micros(1)),
+                (None, Next::Nothing) => end,
+            };
+            self.now = next.min(end);
+        }
+    }
+
+    /// The requests since the last look, as "slave function start+count data".
+    pub(crate) fn traffic(&mut self) -> Vec<String> {
+        let words = |Request { slave, access, data, .. }: Request| {
+            let data: String = data.iter().map(|byte| format!("{byte:02X}")).collect();
+            format!("{slave} f{} {}+{} {data}", access.function().code(), access.start(), access.count())
+                .trim_end()
+                .to_owned()
+        };
+        self.sent.drain(..).map(|(_, request)| words(request)).collect()
+    }
+
+    pub(crate) fn writes(&mut self) -> Vec<String> {
+        self.sent.retain(|(_, request)| request.access.function().is_write());
+        self.traffic()
+    }
+
+    pub(crate) fn times(&mut self) -> Vec<u64> {
+        self.sent.drain(..).map(|(time, _)| time).collect()
+    }
+
+    pub(crate) fn inputs(&self) -> Vec<u8> {
+        self.gateway.snapshot().inputs().to_vec()
+    }
+
+    pub(crate) fn status(&mut self) -> GatewayStatus {
+        self.gateway.status(self.now, [false; 3])
+    }
+
+    pub(crate) fn lamp(&mut self, name: &str) -> LampState {
+        self.status().mapper.lamps.iter().find(|lamp| lamp.name == name).unwrap().state
+    }
+}

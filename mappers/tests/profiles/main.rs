@@ -1,0 +1,15 @@
+//! Every profile on the real gateway state machine, in virtual time.
+
+mod bench;
+mod binding;
+mod digigate;
+mod disguise;
+mod drop_in;
+mod gsd_files;
+mod lmp100;
+mod lmp100_writes;
+mod native;
+mod pm127_master;
+mod pm127_slave;
+mod register_map;
+mod site;
