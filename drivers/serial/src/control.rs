@@ -178,7 +178,10 @@ pub(crate) mod tests {
         }
         fn request_low_latency(&self) -> io::Result<()> {
             match self.lowers_timer {
-                true => Ok(self.timer.set(self.timer.get().map(|_| 1))),
+                true => {
+                    self.timer.set(self.timer.get().map(|_| 1));
+                    Ok(())
+                }
                 false => Err(io::ErrorKind::Unsupported.into()),
             }
         }

@@ -94,12 +94,13 @@ impl Devices {
         for (index, address) in access.range().enumerate() {
             match (access.function().is_write(), area.holds_bits()) {
                 (true, true) => {
-                    drop(self.values.insert((slave, area, address), u16::from(data[index / 8] >> (index % 8) & 1)))
+                    _ = self.values.insert((slave, area, address), u16::from(data[index / 8] >> (index % 8) & 1))
                 }
-                (true, false) => drop(
-                    self.values
-                        .insert((slave, area, address), u16::from_be_bytes([data[index * 2], data[index * 2 + 1]])),
-                ),
+                (true, false) => {
+                    _ = self
+                        .values
+                        .insert((slave, area, address), u16::from_be_bytes([data[index * 2], data[index * 2 + 1]]))
+                }
                 (false, true) => read[index / 8] |= (self.get(slave, area, address) as u8) << (index % 8),
                 (false, false) => read[index * 2..][..2].copy_from_slice(&self.get(slave, area, address).to_be_bytes()),
             }

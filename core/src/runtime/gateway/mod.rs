@@ -14,7 +14,7 @@ use super::backoff::Backoff;
 use super::gateway_metrics::GatewayMetrics;
 use super::status::{GatewayStatus, Phase};
 use crate::image::Image;
-use crate::mapper::{Areas, Context, Controller, Mapper, Status, View};
+use crate::mapper::{Areas, Context, Controller, Mapper, View};
 use crate::plugin::panic_message;
 use crate::role::{Identity, Snapshot, Verdict};
 use crate::site::GatewayPlan;
@@ -129,7 +129,7 @@ impl Gateway {
             since: self.since,
             fault: self.fault.clone(),
             scans: self.scans.iter().copied().collect(),
-            mapper: mapper.unwrap_or_else(Status::default),
+            mapper: mapper.unwrap_or_default(),
         }
     }
 

@@ -1,0 +1,67 @@
+//! What is compiled in, and finding things in it by name.
+
+use std::path::Path;
+
+use busway_core::config::did_you_mean;
+use busway_core::internal::{Catalog, Export, GatewayPlan, Site};
+use busway_mappers::internal::{MAPPERS, PROFILES, Profile};
+use busway_modbus::{ModbusMaster, ModbusSlave};
+use busway_profibus::DpSlave;
+
+use crate::failure::Failure;
+
+pub(crate) fn catalog() -> Catalog {
+    Catalog {
+        drivers: [
+            Export::cyclic_device::<DpSlave>(),
+            Export::client::<ModbusMaster>(),
+            Export::server::<ModbusSlave>(),
+        ]
+        .map(Into::into)
+        .into(),
+        mappers: MAPPERS.into(),
+        profiles: PROFILES.iter().map(|profile| (profile.name, profile.text)).collect(),
+    }
+}
+
+pub(crate) fn load(site: &Path) -> Result<Site, Failure> {
+    Ok(Site::load(site, &catalog())?)
+}
+
+pub(crate) fn profile(name: &str) -> Result<&'static Profile, Failure> {
+    let advice = || did_you_mean(name, PROFILES.iter().map(|profile| profile.name));
+    PROFILES
+        .iter()
+        .find(|profile| profile.name.eq_ignore_ascii_case(name))
+        .ok_or_else(|| Failure::usage(format!("there is no profile `{name}`; {}", advice())))
+}
+
+/// The gateway called `name`, or else the only one; among those that `fit`, which `what` describes.
+pub(crate) fn gateway<'a>(
+    site: &'a Site,
+    name: Option<&str>,
+    what: &str,
+    fit: impl Fn(&GatewayPlan) -> bool,
+) -> Result<&'a GatewayPlan, Failure> {
+    let fitting: Vec<&GatewayPlan> = site.gateways.iter().map(|plan| &**plan).filter(|plan| fit(plan)).collect();
+    let names = || fitting.iter().map(|plan| plan.name.as_str());
+    match (name, &fitting[..]) {
+        (_, []) => Err(Failure::usage(format!("the site has no gateway {what}"))),
+        (None, [only]) => Ok(only),
+        (None, _) => Err(Failure::usage(format!(
+            "the site has several gateways; choose one with --gateway: {}",
+            names().collect::<Vec<_>>().join(", ")
+        ))),
+        (Some(name), _) => fitting.iter().copied().find(|plan| plan.name == name).ok_or_else(|| {
+            Failure::usage(format!("the site has no gateway `{name}` {what}; {}", did_you_mean(name, names())))
+        }),
+    }
+}
+
+/// All that is allowed in `site`, and likely to disappoint.
+pub(crate) fn warnings(site: &Site) -> Vec<String> {
+    let of_gateways = site.gateways.iter().flat_map(|plan| {
+        plan.blueprint.describe().warnings.into_iter().map(|warning| format!("gateway {}: {warning}", plan.name))
+    });
+    site.warnings.iter().cloned().chain(of_gateways).collect()
+}

@@ -1,0 +1,195 @@
+use std::fs::File;
+use std::io::{Read, Write};
+use std::net::TcpListener;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use busway_core::internal::{BusPlan, Site, set_priority};
+use busway_core::role::{Line, Parity, Role};
+use busway_mappers::internal::slot_time_bits;
+use busway_profibus::internal::RATES;
+use busway_serial::PortSettings;
+use busway_serial::internal::{DIRECTIONS, Latency, Port, Pty, Turning};
+
+use crate::failure::Failure;
+use crate::output::{Page, row};
+use crate::{catalog, process};
+
+const SAMPLES: usize = 3000;
+/// Long enough for the CPU to go idle, as it does between two requests.
+const PAUSE: Duration = Duration::from_micros(300);
+/// A few seconds never show the worst of a year.
+const MARGIN: u32 = 2;
+/// The priority that is tried where the site asks for none.
+const USUAL_PRIORITY: u8 = 50;
+
+#[derive(Default)]
+struct Findings {
+    page: Page,
+    failures: usize,
+}
+
+/// What the port of a controller's bus can do.
+struct DpPort {
+    rates: Vec<u32>,
+    delay: Duration,
+}
+
+impl Findings {
+    fn ok(&mut self, text: impl AsRef<str>) {
+        self.page.line(format!("  ok    {}", text.as_ref()));
+    }
+
+    fn warn(&mut self, text: impl AsRef<str>) {
+        self.page.line(format!("  warn  {}", text.as_ref()));
+    }
+
+    fn fail(&mut self, text: impl AsRef<str>) {
+        self.page.line(format!("  FAIL  {}", text.as_ref()));
+        self.failures += 1;
+    }
+}
+
+pub(crate) fn run(path: &Path) -> Result<(), Failure> {
+    let site = catalog::load(path)?;
+    let mut findings = Findings::default();
+    findings.page.line("This host");
+    catalog::warnings(&site).iter().for_each(|warning| findings.warn(warning));
+    match TcpListener::bind(site.listen) {
+        Ok(_) => findings.ok(format!("HTTP can listen on {}", site.listen)),
+        Err(error) => {
+            findings.fail(format!("HTTP cannot listen on {}: {error}; is busway running already?", site.listen))
+        }
+    }
+    let worst = check_timing(&mut findings, site.buses.iter().filter_map(|bus| bus.priority).max())?;
+    let runtime = process::runtime()?;
+    let _context = runtime.enter();
+    for bus in &site.buses {
+        findings.page.line("").line(format!("Bus {} ({})", bus.name, bus.driver.name));
+        if bus.ports().next().is_none() {
+            findings.ok("it has no serial port to check");
+        }
+        for (_, port) in bus.ports() {
+            let port = check_port(&mut findings, bus, &port);
+            if bus.driver.role == Role::CyclicDevice {
+                advise(&mut findings, &site, bus, port.as_ref(), worst);
+            }
+        }
+    }
+    findings.page.print()?;
+    if findings.failures == 0 { Ok(()) } else { Err(Failure::run(format!("{} checks failed", findings.failures))) }
+}
+
+/// Returns the longest wake-up that was seen.
+fn check_timing(findings: &mut Findings, wanted: Option<u8>) -> std::io::Result<Duration> {
+    let priority = wanted.unwrap_or(USUAL_PRIORITY);
+    match (std::thread::spawn(move || set_priority(priority)).join(), wanted) {
+        (Ok(Ok(())), Some(_)) => findings.ok(format!("real-time priority {priority} is allowed")),
+        (Ok(Ok(())), None) => {
+            findings.ok(format!("real-time priority is allowed; `priority = {priority}` in the DP bus would use it"))
+        }
+        _ => findings.warn(format!(
+            "real-time priority {priority} is not allowed; the systemd unit allows it, as does `ulimit -r`"
+        )),
+    }
+    let mut times = wake_ups(wanted)?;
+    times.sort();
+    let at = |thousandths: usize| times[(times.len() - 1) * thousandths / 1000].as_micros();
+    findings.ok(format!(
+        "wake-up latency, over {SAMPLES} echoes through a pseudo-terminal: median {} µs, p99 {} µs, longest {} µs",
+        at(500),
+        at(990),
+        at(1000)
+    ));
+    Ok(times[times.len() - 1])
+}
+
+/// Times a thread that sleeps on a terminal, as the DP driver's does.
+fn wake_ups(priority: Option<u8>) -> std::io::Result<Vec<Duration>> {
+    let pty = Pty::open()?;
+    let mut far = File::from(rustix::fs::open(
+        pty.path(),
+        rustix::fs::OFlags::RDWR | rustix::fs::OFlags::NOCTTY,
+        rustix::fs::Mode::empty(),
+    )?);
+    std::thread::spawn(move || {
+        // A refusal has been reported, and the gateway would go on without it too.
+        let _ = priority.map(set_priority);
+        let mut byte = [0];
+        while far.read_exact(&mut byte).and_then(|()| far.write_all(&byte)).is_ok() {}
+    });
+    let echo = |_| {
+        std::thread::sleep(PAUSE);
+        let start = Instant::now();
+        pty.master().write_all(&[1]).and_then(|()| pty.master().read_exact(&mut [0])).map(|()| start.elapsed())
+    };
+    // The first waits for the thread to start.
+    Ok((0..=SAMPLES).map(echo).collect::<std::io::Result<Vec<_>>>()?.split_off(1))
+}
+
+/// Opens and sets the port, and sends nothing.
+fn check_port(findings: &mut Findings, bus: &BusPlan, path: &Path) -> Option<DpPort> {
+    let direction =
+        bus.table.get("direction").and_then(|node| node.choice(&DIRECTIONS).ok()).unwrap_or(Turning::Adapter);
+    let opened = Port::open(&PortSettings::at(path.to_owned(), false, direction), Line::new(9600, Parity::None));
+    let mut port = opened.map_err(|cause| findings.fail(format!("port {}: {cause}", path.display()))).ok()?;
+    findings.ok(format!("port {} exists, is free, and this user has permission to open it", path.display()));
+    if path.to_string_lossy().starts_with("/dev/ttyUSB") {
+        findings.warn("that name can change when adapters are plugged in; use the one in /dev/serial/by-id");
+    }
+    let timer = match port.latency() {
+        Latency::NoTimer => 0,
+        Latency::Low => 1,
+        Latency::High(ms) => ms,
+    };
+    match timer {
+        0 => findings.ok("it has no latency timer"),
+        1 => findings.ok("its latency timer is at 1 ms"),
+        ms => findings.warn(format!("its latency timer stays at {ms} ms; set it to 1 with a udev rule")),
+    }
+    let line = bus.line.unwrap_or(Line::new(9600, Parity::Even));
+    match port.set_line(line) {
+        _ if port.is_pseudo_terminal() => {
+            findings.warn("it is a pseudo-terminal, so its rates and parity prove nothing")
+        }
+        Ok(()) => findings.ok(format!("it keeps {line}, parity and all")),
+        Err(cause) => findings.fail(cause),
+    }
+    let rates = RATES
+        .into_iter()
+        .filter(|&baud| bus.driver.role == Role::CyclicDevice && port.set_line(Line::new(baud, Parity::Even)).is_ok())
+        .collect();
+    // A USB adapter holds the request for its timer, and takes the reply at its next frame.
+    Some(DpPort { rates, delay: Duration::from_millis((timer + timer.min(1)).into()) })
+}
+
+fn advise(findings: &mut Findings, site: &Site, bus: &BusPlan, port: Option<&DpPort>, wake_up: Duration) {
+    let worst = wake_up * MARGIN + port.map_or(Duration::ZERO, |port| port.delay);
+    let identities: Vec<_> = site
+        .gateways
+        .iter()
+        .filter(|gateway| gateway.uses(&bus.name))
+        .map(|gateway| gateway.blueprint.identity())
+        .collect();
+    let rows = RATES.map(|baud| {
+        let promises: Option<Vec<u16>> = identities
+            .iter()
+            .map(|identity| identity.rates.iter().find(|rate| rate.0 == baud).map(|rate| rate.1))
+            .collect();
+        let slot = slot_time_bits(baud, worst);
+        let verdict = match (slot, promises.and_then(|promises| promises.into_iter().min())) {
+            _ if port.is_some_and(|port| !port.rates.contains(&baud)) => "no: the port cannot do it",
+            (None, _) => "no: no slot time is long enough",
+            (Some(_), None) => "with that slot time, and a GSD that lists the rate",
+            (Some(_), Some(bits)) if Line::new(baud, Parity::Even).bits(bits.into()) >= worst => {
+                "yes, within the GSD's MaxTsdr"
+            }
+            (Some(_), Some(_)) => "with that slot time",
+        };
+        row(["", &baud.to_string(), &slot.map_or("-".to_owned(), |bits| format!("{bits} bit times")), verdict])
+    });
+    findings.page.line(format!(
+        "  A reply can take {worst:.1?}: twice the longest wake-up, plus the adapter. Run this under the usual load."
+    ));
+    findings.page.table([row(["", "DP rate", "Least slot time", "Supported"])].into_iter().chain(rows));
+}

@@ -1,0 +1,12 @@
+//! A module for each command.
+
+pub(crate) mod check;
+pub(crate) mod doctor;
+pub(crate) mod drivers;
+pub(crate) mod gsd;
+pub(crate) mod map;
+pub(crate) mod monitor;
+pub(crate) mod profiles;
+pub(crate) mod run;
+pub(crate) mod scan;
+pub(crate) mod status;

@@ -1,0 +1,154 @@
+//! The log. Whoever logs only queues a line, so a blocked pipe stalls no bus.
+
+mod damper;
+
+use std::collections::VecDeque;
+use std::fmt::{Debug, Write as _};
+use std::io::Write;
+use std::sync::mpsc::{SyncSender, sync_channel};
+use std::sync::{Mutex, OnceLock, PoisonError};
+use std::time::{Duration, Instant, SystemTime};
+
+use busway_core::config::printable;
+use metrics::{counter, describe_counter};
+use tracing::field::Field;
+use tracing::span::{Attributes, Id};
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::filter::LevelFilter;
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+use tracing_subscriber::registry::LookupSpan;
+
+use crate::args::LogFormat;
+use damper::Damper;
+
+/// How many lines may wait for standard error. More are counted and dropped.
+const QUEUE: usize = 1024;
+/// How many lines the status keeps.
+const RECENT: usize = 100;
+const MAX_MESSAGE: usize = 8192;
+/// How long an exit waits for standard error.
+const FLUSH_LIMIT: Duration = Duration::from_millis(500);
+const DROPPED: &str = "busway_log_lines_dropped_total";
+
+static LOG: OnceLock<Log> = OnceLock::new();
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Line {
+    pub(crate) time: SystemTime,
+    pub(crate) level: Level,
+    /// "gateway" or "bus", and its name.
+    pub(crate) source: Option<(&'static str, String)>,
+    pub(crate) message: String,
+}
+
+struct Log {
+    state: Mutex<(Damper, VecDeque<Line>)>,
+    queue: SyncSender<Job>,
+}
+
+enum Job {
+    Write(Line),
+    Confirm(SyncSender<()>),
+}
+
+/// Starts the log, at the level of `BUSWAY_LOG` or else at `level`.
+pub(crate) fn install(format: LogFormat, level: LevelFilter) -> std::io::Result<()> {
+    describe_counter!(DROPPED, "Log lines lost because standard error did not take them.");
+    counter!(DROPPED).absolute(0);
+    let (queue, jobs) = sync_channel(QUEUE);
+    std::thread::Builder::new().name("log".into()).spawn(move || {
+        for job in jobs {
+            // There is nowhere left to tell of a failure here.
+            match job {
+                Job::Write(line) => drop(std::io::stderr().write_all(line.render(format).as_bytes())),
+                Job::Confirm(done) => drop(done.send(())),
+            }
+        }
+    })?;
+    LOG.get_or_init(|| Log { state: Mutex::default(), queue });
+    let level = std::env::var("BUSWAY_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(level);
+    tracing::subscriber::set_global_default(tracing_subscriber::registry().with(level).with(Collector))
+        .map_err(std::io::Error::other)?;
+    std::panic::set_hook(Box::new(|panic| tracing::error!("{panic}")));
+    Ok(())
+}
+
+/// The latest lines, oldest first.
+pub(crate) fn recent() -> Vec<Line> {
+    LOG.get()
+        .map(|log| log.state.lock().unwrap_or_else(PoisonError::into_inner).1.iter().cloned().collect())
+        .unwrap_or_default()
+}
+
+/// Writes the summaries of held-back lines that are due.
+pub(crate) fn tick() {
+    pass(|damper| damper.summaries(Some(Instant::now())));
+}
+
+/// Writes all that is held back or queued, if standard error takes it in time.
+pub(crate) fn flush() {
+    pass(|damper| damper.summaries(None));
+    let (done, confirmed) = sync_channel(1);
+    if LOG.get().is_some_and(|log| log.queue.try_send(Job::Confirm(done)).is_ok()) {
+        let _ = confirmed.recv_timeout(FLUSH_LIMIT);
+    }
+}
+
+fn pass(lines: impl FnOnce(&mut Damper) -> Vec<Line>) {
+    let Some(log) = LOG.get() else { return };
+    let (damper, recent) = &mut *log.state.lock().unwrap_or_else(PoisonError::into_inner);
+    for line in lines(damper) {
+        if recent.len() == RECENT {
+            recent.pop_front();
+        }
+        recent.push_back(line.clone());
+        if log.queue.try_send(Job::Write(line)).is_err() {
+            counter!(DROPPED).increment(1);
+        }
+    }
+}
+
+impl Line {
+    fn blank(level: Level) -> Self {
+        Self { time: SystemTime::now(), level, source: None, message: String::new() }
+    }
+
+    fn take(&mut self, field: &Field, value: &dyn Debug) {
+        match field.name() {
+            "message" => self.message.insert_str(0, &format!("{value:?}")),
+            kind @ ("gateway" | "bus") => self.source = Some((kind, format!("{value:?}"))),
+            name => drop(write!(self.message, " {name}={value:?}")),
+        }
+    }
+
+    fn render(&self, format: LogFormat) -> String {
+        let time = humantime::format_rfc3339_millis(self.time.max(SystemTime::UNIX_EPOCH));
+        if format == LogFormat::Text {
+            let source = self.source.as_ref().map(|(kind, name)| format!("{kind} {name}: ")).unwrap_or_default();
+            return format!("{time} {:>5} {}{}\n", self.level, printable(&source), printable(&self.message));
+        }
+        let mut object = serde_json::json!({ "time": time.to_string(), "level": self.level.as_str().to_lowercase(), "message": self.message });
+        self.source.as_ref().inspect(|(kind, name)| object[*kind] = name.as_str().into());
+        format!("{object}\n")
+    }
+}
+
+struct Collector;
+
+impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Collector {
+    fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
+        let mut line = Line::blank(Level::INFO);
+        attributes.record(&mut |field: &Field, value: &dyn Debug| line.take(field, value));
+        context.span(id).inspect(|span| span.extensions_mut().insert(line));
+    }
+
+    fn on_event(&self, event: &Event<'_>, context: Context<'_, S>) {
+        let mut line = Line::blank(*event.metadata().level());
+        line.source = context.event_span(event).and_then(|span| span.extensions().get::<Line>()?.source.clone());
+        event.record(&mut |field: &Field, value: &dyn Debug| line.take(field, value));
+        if let Some((end, _)) = line.message.char_indices().nth(MAX_MESSAGE) {
+            line.message.truncate(end);
+        }
+        pass(|damper| damper.admit(Instant::now(), line).into_iter().collect());
+    }
+}

@@ -1,0 +1,98 @@
+//! What a running site has around it: HTTP, signals, housekeeping and systemd's watchdog.
+
+use std::net::TcpListener;
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::time::Duration;
+
+use busway_core::internal::Monitor;
+use sd_notify::NotifyState;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing_subscriber::filter::LevelFilter;
+
+use crate::args::LogFormat;
+use crate::telemetry::{STARTED, Telemetry};
+use crate::{http, logging};
+
+const HOUSEKEEPING: Duration = Duration::from_secs(1);
+
+/// What a signal asks for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Wish {
+    Stop,
+    Reload,
+}
+
+/// Sets up metrics and the log.
+pub(crate) fn observe(format: LogFormat, level: LevelFilter) -> std::io::Result<Telemetry> {
+    std::sync::LazyLock::force(&STARTED);
+    let telemetry = Telemetry::install()?;
+    logging::install(format, level)?;
+    Ok(telemetry)
+}
+
+pub(crate) fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()
+}
+
+/// Starts the thread that serves HTTP and hears signals. A second stop signal exits at once.
+pub(crate) fn attend(listener: TcpListener, monitor: Monitor, telemetry: Telemetry) -> std::io::Result<Receiver<Wish>> {
+    let runtime = runtime()?;
+    let signals = runtime.block_on(async {
+        std::io::Result::Ok([
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::hangup())?,
+        ])
+    })?;
+    let (wishes, heard) = channel();
+    std::thread::Builder::new().name("http".into()).spawn(move || {
+        runtime.spawn(hear(signals, wishes));
+        runtime.spawn(keep_house(monitor.clone(), telemetry.clone()));
+        runtime.block_on(async {
+            if let Err(error) = http::serve(listener, monitor, telemetry).await {
+                tracing::error!("HTTP has stopped: {error}");
+            }
+            std::future::pending::<()>().await;
+        });
+    })?;
+    Ok(heard)
+}
+
+/// Tells systemd, if it is listening.
+pub(crate) fn notify(states: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(false, states) {
+        tracing::warn!("cannot notify systemd: {error}");
+    }
+}
+
+async fn hear([mut interrupt, mut terminate, mut hangup]: [Signal; 3], wishes: Sender<Wish>) {
+    let mut stopping = false;
+    loop {
+        let wish = tokio::select! {
+            _ = interrupt.recv() => Wish::Stop,
+            _ = terminate.recv() => Wish::Stop,
+            _ = hangup.recv() => Wish::Reload,
+        };
+        if wish == Wish::Stop && std::mem::replace(&mut stopping, true) {
+            tracing::error!("a second signal: exiting without waiting for the safe state");
+            logging::flush();
+            std::process::exit(1);
+        }
+        // Nobody listens once the site is stopping.
+        let _ = wishes.send(wish);
+    }
+}
+
+async fn keep_house(monitor: Monitor, telemetry: Telemetry) {
+    let mut micros = 0;
+    let watched = sd_notify::watchdog_enabled(false, &mut micros);
+    let pause = if watched { HOUSEKEEPING.min(Duration::from_micros(micros) / 3) } else { HOUSEKEEPING };
+    loop {
+        tokio::time::sleep(pause).await;
+        telemetry.upkeep();
+        logging::tick();
+        if watched && monitor.threads_alive() {
+            notify(&[NotifyState::Watchdog]);
+        }
+    }
+}

@@ -1,0 +1,242 @@
+//! The status as `/api/v1/status` gives it. Times are seconds since 1970.
+
+use std::collections::BTreeMap;
+use std::time::{Instant, SystemTime};
+
+use busway_core::internal::{BusState, BusStatus, GatewayStatus, SiteStatus};
+use busway_core::mapper::{LampState, Row as MapperRow};
+use busway_core::role::Role;
+use serde::{Deserialize, Serialize};
+
+use crate::logging;
+use crate::telemetry::STARTED;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Report {
+    pub(crate) version: String,
+    pub(crate) time: f64,
+    pub(crate) started: f64,
+    /// What is wrong right now: buses, then gateways, then devices.
+    pub(crate) problems: Vec<Problem>,
+    pub(crate) gateways: Vec<Gateway>,
+    pub(crate) buses: Vec<Bus>,
+    /// Oldest first.
+    pub(crate) events: Vec<Event>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Problem {
+    pub(crate) subject: String,
+    pub(crate) cause: String,
+    pub(crate) since: f64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Gateway {
+    pub(crate) name: String,
+    pub(crate) profile: String,
+    pub(crate) controller: Option<String>,
+    pub(crate) address: Option<u8>,
+    pub(crate) state: String,
+    pub(crate) since: f64,
+    pub(crate) fault: Option<String>,
+    pub(crate) lamps: Vec<Lamp>,
+    pub(crate) parameters: Vec<Parameter>,
+    /// Oldest first.
+    pub(crate) scan_seconds: Vec<f64>,
+    pub(crate) row_count: usize,
+    pub(crate) rows: Vec<Row>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Lamp {
+    pub(crate) name: String,
+    pub(crate) color: String,
+    pub(crate) state: String,
+    pub(crate) blinks: Option<u8>,
+    pub(crate) meaning: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Parameter {
+    pub(crate) name: String,
+    pub(crate) value: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Row {
+    pub(crate) name: String,
+    pub(crate) bus: String,
+    pub(crate) slave: u8,
+    pub(crate) registers: String,
+    pub(crate) plc_offset: String,
+    pub(crate) value: String,
+    pub(crate) quality: String,
+    pub(crate) updated: Option<f64>,
+    pub(crate) failing_since: Option<f64>,
+    pub(crate) last_error: Option<String>,
+    pub(crate) last_error_time: Option<f64>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Bus {
+    pub(crate) name: String,
+    pub(crate) driver: String,
+    pub(crate) state: String,
+    pub(crate) detail: String,
+    pub(crate) since: f64,
+    pub(crate) restarts: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Event {
+    pub(crate) time: f64,
+    pub(crate) level: String,
+    pub(crate) source: Option<String>,
+    pub(crate) message: String,
+}
+
+/// A field device, and those of its rows that are failing.
+pub(crate) struct Device<'a> {
+    pub(crate) bus: &'a str,
+    pub(crate) slave: u8,
+    pub(crate) failing: Vec<&'a MapperRow>,
+}
+
+fn seconds(time: SystemTime) -> f64 {
+    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0.0, |since| since.as_millis() as f64 / 1000.0)
+}
+
+pub(crate) fn unix_time(instant: Instant) -> f64 {
+    seconds(SystemTime::now() - instant.elapsed())
+}
+
+pub(crate) fn devices(gateway: &GatewayStatus) -> Vec<Device<'_>> {
+    let mut devices = BTreeMap::new();
+    for row in gateway.mapper.rows.iter().filter(|row| gateway.plan.buses[row.bus].role == Role::Client) {
+        let device = devices.entry((row.bus, row.slave)).or_insert_with(|| Device {
+            bus: &gateway.plan.buses[row.bus].name,
+            slave: row.slave,
+            failing: Vec::new(),
+        });
+        device.failing.extend(row.health.failing_since.map(|_| row));
+    }
+    devices.into_values().collect()
+}
+
+impl Device<'_> {
+    pub(crate) fn since(&self) -> Option<Instant> {
+        self.failing.iter().filter_map(|row| row.health.failing_since).min()
+    }
+
+    fn problem(&self, gateway: &str) -> Option<Problem> {
+        let first = self.failing.first()?;
+        let more = if self.failing.len() > 1 { format!(" and {} more", self.failing.len() - 1) } else { String::new() };
+        Some(Problem {
+            subject: format!("Slave {} on bus {}", self.slave, self.bus),
+            cause: format!("{} ({}{more} of gateway {gateway})", first.health.last_error.as_ref()?.0, first.name),
+            since: unix_time(self.since()?),
+        })
+    }
+}
+
+impl Report {
+    /// The report, with at most `most` rows a gateway. Rows that are failing are kept first.
+    pub(crate) fn new(status: &SiteStatus, most: usize) -> Self {
+        let buses = status.buses.iter().filter(|bus| bus.state != BusState::Up);
+        let buses = buses.map(|bus| Problem {
+            subject: format!("Bus {}", bus.plan.name),
+            cause: bus.detail.clone(),
+            since: unix_time(bus.since),
+        });
+        let gateways = status.gateways.iter().filter(|gateway| !gateway.phase.is_ready()).map(|gateway| Problem {
+            subject: format!("Gateway {}", gateway.plan.name),
+            cause: format!("not in data exchange: {}", gateway.fault.as_deref().unwrap_or("waiting for its PLC")),
+            since: unix_time(gateway.since),
+        });
+        let devices = status
+            .gateways
+            .iter()
+            .flat_map(|gateway| devices(gateway).into_iter().filter_map(|device| device.problem(&gateway.plan.name)));
+        let event = |line: logging::Line| Event {
+            time: seconds(line.time),
+            level: line.level.as_str().to_lowercase(),
+            source: line.source.map(|(kind, name)| format!("{kind} {name}")),
+            message: line.message,
+        };
+        Self {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            time: seconds(SystemTime::now()),
+            started: unix_time(*STARTED),
+            problems: buses.chain(gateways).chain(devices).collect(),
+            gateways: status.gateways.iter().map(|gateway| Gateway::new(gateway, most)).collect(),
+            buses: status.buses.iter().map(Bus::new).collect(),
+            events: logging::recent().into_iter().map(event).collect(),
+        }
+    }
+}
+
+impl Gateway {
+    fn new(status: &GatewayStatus, most: usize) -> Self {
+        let (plan, mapper) = (&status.plan, &status.mapper);
+        let lamps = mapper.lamps.iter().map(|lamp| {
+            let (state, blinks) = match lamp.state {
+                LampState::On => ("on", None),
+                LampState::Flashing => ("flashing", None),
+                LampState::Code(blinks) => ("flashing", Some(blinks)),
+                _ => ("off", None),
+            };
+            Lamp {
+                name: lamp.name.into(),
+                color: if lamp.red { "red" } else { "green" }.into(),
+                state: state.into(),
+                blinks,
+                meaning: lamp.meaning.into(),
+            }
+        });
+        let mut kept: Vec<usize> = (0..mapper.rows.len()).collect();
+        kept.sort_by_key(|&index| mapper.rows[index].health.failing_since.is_none());
+        kept.truncate(most);
+        kept.sort_unstable();
+        let rows = kept.into_iter().map(|index| &mapper.rows[index]).map(|row| Row {
+            name: row.name.clone(),
+            bus: plan.buses[row.bus].name.clone(),
+            slave: row.slave,
+            registers: row.registers.clone(),
+            plc_offset: row.offset.clone(),
+            value: row.value.clone(),
+            quality: row.quality.name().into(),
+            updated: row.updated.map(unix_time),
+            failing_since: row.health.failing_since.map(unix_time),
+            last_error: row.health.last_error.as_ref().map(|(words, _)| words.clone()),
+            last_error_time: row.health.last_error.as_ref().map(|&(_, time)| unix_time(time)),
+        });
+        Self {
+            name: plan.name.clone(),
+            profile: plan.profile.clone(),
+            controller: plan.station.as_ref().map(|(bus, _)| bus.clone()),
+            address: plan.station.as_ref().map(|(_, address)| address.get()),
+            state: status.phase.name().into(),
+            since: unix_time(status.since),
+            fault: status.fault.clone(),
+            lamps: lamps.collect(),
+            parameters: mapper.parameters.iter().cloned().map(|(name, value)| Parameter { name, value }).collect(),
+            scan_seconds: status.scans.iter().map(|scan| scan.as_micros() as f64 / 1e6).collect(),
+            row_count: mapper.rows.len(),
+            rows: rows.collect(),
+        }
+    }
+}
+
+impl Bus {
+    fn new(status: &BusStatus) -> Self {
+        Self {
+            name: status.plan.name.clone(),
+            driver: status.plan.driver.name.clone(),
+            state: status.state.name().into(),
+            detail: status.detail.clone(),
+            since: unix_time(status.since),
+            restarts: status.restarts,
+        }
+    }
+}
