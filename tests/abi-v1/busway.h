@@ -1,0 +1,374 @@
+// The C ABI of busway's driver plugins. SPDX-License-Identifier: MIT OR Apache-2.0
+// Generated from core/src/plugin/abi.rs.
+//
+// A plugin is a shared library that exports busway_plugin_entry. It runs with the gateway's rights,
+// and is never unloaded.
+//
+// Growth
+//   Nothing here is ever removed or changed. A struct that starts with `size` may get new fields at
+//   its end: zero it and set `size` to sizeof before passing it, even for the host to fill in.
+//   Ignore event bits that you do not know, and answer an unknown `function` with exception 1.
+//
+// Ownership
+//   What the entry function returns stays the plugin's, and must stay valid for ever. The host copies
+//   all else before the call returns. Strings from the host stay valid for ever. Strings are UTF-8,
+//   end with a zero byte, and are cut at 4,096 bytes. Neither side frees the other's memory.
+//
+// Threads
+//   Each bus calls `run` on a thread of its own, so one driver may run several times at once, and
+//   `check` may be called meanwhile: keep a bus's state on the stack or the heap, not in globals.
+//   Host functions may be called from any thread, but not from a signal handler. A client has one
+//   request in progress at a time; a cyclic device calls station, snapshot and report from one thread
+//   at a time. No exception or panic may leave a plugin's function.
+
+#ifndef BUSWAY_H
+#define BUSWAY_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+// Goes up whenever something is added. A host loads plugins of its own version and all earlier ones.
+#define BUSWAY_ABI_VERSION 1
+
+#define BUSWAY_ROLE_CYCLIC_DEVICE 1
+
+#define BUSWAY_ROLE_CLIENT 2
+
+#define BUSWAY_ROLE_SERVER 3
+
+// Text, or a whole number taken as text.
+#define BUSWAY_SETTING_TEXT 1
+
+// A whole number, passed in decimal.
+#define BUSWAY_SETTING_INTEGER 2
+
+// Any finite number, passed with a decimal point.
+#define BUSWAY_SETTING_NUMBER 3
+
+// Passed as "true" or "false".
+#define BUSWAY_SETTING_BOOLEAN 4
+
+// A path, already resolved against the site file.
+#define BUSWAY_SETTING_PATH 5
+
+// The path of a device that no other bus may use.
+#define BUSWAY_SETTING_PORT 6
+
+// A list of texts.
+#define BUSWAY_SETTING_LIST 7
+
+#define BUSWAY_LOG_ERROR 1
+
+#define BUSWAY_LOG_WARN 2
+
+#define BUSWAY_LOG_INFO 3
+
+#define BUSWAY_LOG_DEBUG 4
+
+#define BUSWAY_METRIC_COUNTER 1
+
+#define BUSWAY_METRIC_GAUGE 2
+
+#define BUSWAY_METRIC_HISTOGRAM 3
+
+// Return from `run`, within a second. Once set, it stays set.
+#define BUSWAY_EVENT_STOP 1
+
+// Ask again for the stations or the listener. It is set the first time, too.
+#define BUSWAY_EVENT_CHANGED 2
+
+#define BUSWAY_PROTOCOL_OTHER 0
+
+#define BUSWAY_PROTOCOL_PROFIBUS 1
+
+#define BUSWAY_PROTOCOL_MODBUS_RTU 2
+
+#define BUSWAY_PROTOCOL_MODBUS_ASCII 3
+
+#define BUSWAY_PROTOCOL_MODBUS_TCP 4
+
+#define BUSWAY_PARITY_NONE 0
+
+#define BUSWAY_PARITY_EVEN 1
+
+#define BUSWAY_PARITY_ODD 2
+
+#define BUSWAY_PARITY_MARK 3
+
+#define BUSWAY_PARITY_SPACE 4
+
+#define BUSWAY_MODE_RTU 0
+
+#define BUSWAY_MODE_ASCII 1
+
+// Success is not 0, so that a reply that was never filled in is a failure.
+#define BUSWAY_OUTCOME_OK 1
+
+#define BUSWAY_OUTCOME_TIMEOUT 2
+
+#define BUSWAY_OUTCOME_EXCEPTION 3
+
+#define BUSWAY_OUTCOME_CHECKSUM 4
+
+#define BUSWAY_OUTCOME_PARITY 5
+
+#define BUSWAY_OUTCOME_INCOMPLETE 6
+
+#define BUSWAY_OUTCOME_BAD_REPLY 7
+
+// The port or the connection is down.
+#define BUSWAY_OUTCOME_UNAVAILABLE 8
+
+// Nothing is in force: wait for parameters, and leave data exchange if in it.
+#define BUSWAY_VERDICT_UNCONFIGURED 0
+
+// The gateway has not yet judged the latest parameters or configuration.
+#define BUSWAY_VERDICT_PENDING 1
+
+#define BUSWAY_VERDICT_ACCEPTED 2
+
+#define BUSWAY_VERDICT_BAD_PARAMETERS 3
+
+#define BUSWAY_VERDICT_BAD_CONFIGURATION 4
+
+// `value` is the ident number that the controller expects; `data` the user parameter bytes.
+#define BUSWAY_REPORT_PARAMETERS 1
+
+// `data` is the configuration.
+#define BUSWAY_REPORT_CONFIGURATION 2
+
+// The station entered data exchange.
+#define BUSWAY_REPORT_ENTERED 3
+
+// `data` is the controller's real outputs, `output_length` bytes.
+#define BUSWAY_REPORT_OUTPUTS 4
+
+// The controller is there, and has no real outputs.
+#define BUSWAY_REPORT_CLEAR 5
+
+// The station waits for parameters again. `value` is a BUSWAY_LEFT_*.
+#define BUSWAY_REPORT_LEFT 6
+
+#define BUSWAY_LEFT_WATCHDOG 1
+
+#define BUSWAY_LEFT_RELEASED 2
+
+#define BUSWAY_LEFT_WRONG_LENGTH 3
+
+// The part of the parameters that belongs to the bus was malformed.
+#define BUSWAY_LEFT_MALFORMED 4
+
+// The controller asked for a mode that the station does not offer.
+#define BUSWAY_LEFT_UNSUPPORTED 5
+
+#define BUSWAY_LEFT_LINK_DOWN 6
+
+// One run of a driver on one bus. After the run, calls with it do nothing.
+typedef struct busway_bus busway_bus;
+
+// One series of a metric. It is valid for ever.
+typedef struct busway_metric busway_metric;
+
+// A key that a bus of this driver may have. The host refuses other keys and wrong types.
+typedef struct busway_setting {
+  uint32_t size;
+  // BUSWAY_SETTING_*
+  uint32_t kind;
+  // Not 0 if every bus must have it.
+  uint32_t required;
+  const char *key;
+  const char *help;
+} busway_setting;
+
+// Serial line settings. A `baud` of 0 means that none are given. This struct never grows.
+typedef struct busway_line {
+  uint32_t baud;
+  uint8_t data_bits;
+  // BUSWAY_PARITY_*
+  uint8_t parity;
+  uint8_t stop_bits;
+  // BUSWAY_MODE_*
+  uint8_t mode;
+} busway_line;
+
+// A read or write. Registers are two bytes, high first; bits go eight to a byte, the first in bit 0.
+typedef struct busway_request {
+  uint32_t size;
+  // The device; 0 is a broadcast.
+  uint8_t slave;
+  // As in Modbus: 1 to 4 read; 5, 6, 15 and 16 write.
+  uint8_t function;
+  // Counted from 0.
+  uint16_t start;
+  uint16_t count;
+  // How much of `data` is used: 0 for a read.
+  uint16_t length;
+  // From the end of the request to the reply's first byte.
+  uint32_t timeout_us;
+  // The longest pause inside a reply; 0 leaves it to the driver.
+  uint32_t byte_timeout_us;
+  // The line settings, where the controller sets them.
+  struct busway_line line;
+  uint8_t data[256];
+} busway_request;
+
+// How a request ended.
+typedef struct busway_reply {
+  uint32_t size;
+  // BUSWAY_OUTCOME_*
+  uint8_t outcome;
+  // The Modbus exception code, with BUSWAY_OUTCOME_EXCEPTION.
+  uint8_t exception;
+  // Exactly the bytes that a successful read asked for; otherwise 0.
+  uint16_t length;
+  uint8_t data[256];
+} busway_reply;
+
+// One gateway, as its controller knows it.
+typedef struct busway_station {
+  uint32_t size;
+  uint16_t ident;
+  uint8_t rate_count;
+  uint8_t configuration_length;
+  // Differs from that of any station that had the address before.
+  uint64_t serial;
+  // The gateway's name, ended by a zero byte.
+  char gateway[128];
+  // The rates that its device description lists.
+  uint32_t rates[16];
+  // For each rate, the longest response time that it promises, in bit times.
+  uint16_t max_delays[16];
+  // What it reports until a controller has given a configuration.
+  uint8_t configuration[245];
+  // A telegram without outputs means Clear.
+  bool fail_safe;
+  bool sync;
+  bool freeze;
+} busway_station;
+
+// All that a cyclic device needs to answer the controller, as of one instant.
+typedef struct busway_snapshot {
+  uint32_t size;
+  // BUSWAY_VERDICT_*
+  uint8_t verdict;
+  uint8_t input_length;
+  uint8_t output_length;
+  uint8_t diagnosis_length;
+  uint8_t inputs[244];
+  // The device's diagnosis, without any header.
+  uint8_t diagnosis[63];
+  // The diagnosis tells of a fault.
+  bool alarm;
+} busway_snapshot;
+
+// Where a server listens.
+typedef struct busway_listener {
+  uint32_t size;
+  uint32_t slave;
+  // The line settings, where the controller sets them.
+  struct busway_line line;
+} busway_listener;
+
+// What the host does for a driver. No function waits for I/O. The table is valid for ever.
+typedef struct busway_host {
+  uint32_t size;
+  uint32_t abi_version;
+  // Writes a line to the gateway's log. `level` is a BUSWAY_LOG_*.
+  void (*log)(uint32_t level, const char *message);
+  // The most detailed level that is written.
+  uint32_t (*log_level)(void);
+  // Finds or makes a series. `labels` holds `label_count` pairs of name and value; `help` may be
+  // NULL. Returns NULL, which may be updated to no effect, for a bad name or past 10,000 series.
+  const struct busway_metric *(*metric)(uint32_t kind,
+                                        const char *name,
+                                        const char *help,
+                                        const char *const *labels,
+                                        size_t label_count);
+  // Adds to a counter or a gauge, or records a sample in a histogram. Takes no lock.
+  void (*metric_add)(const struct busway_metric *metric, double value);
+  // Sets a gauge, or raises a counter to `value`. Takes no lock.
+  void (*metric_set)(const struct busway_metric *metric, double value);
+  // The bus's name in the site file.
+  const char *(*bus_name)(const struct busway_bus *bus);
+  // A setting as text, or NULL if the site does not have it. `index` counts a list's items.
+  const char *(*setting)(const struct busway_bus *bus, const char *key, size_t index);
+  // Gives the reason before `check` or `run` returns false. `key` is the setting at fault, or NULL.
+  void (*fail)(const struct busway_bus *bus, const char *key, const char *message);
+  // In `check`: tells which serial line the settings describe, for warnings and predictions.
+  void (*set_line)(const struct busway_bus *bus, struct busway_line line);
+  // A descriptor to poll for reading; then call `events`. Never read or close it.
+  int (*wake_fd)(const struct busway_bus *bus);
+  // Clears the descriptor, and returns BUSWAY_EVENT_* bits.
+  uint32_t (*events)(const struct busway_bus *bus);
+  // Call it on each turn of the main loop; `wake_fd` gives several turns a second. A driver that
+  // has not called it for three seconds, plus the timeout of a request in progress, counts as hung.
+  void (*alive)(const struct busway_bus *bus);
+  // Tells whether the port or connection works, and if not, why. The host logs each change.
+  void (*set_link)(const struct busway_bus *bus, bool up, const char *detail);
+  // Shows a frame to the lamps and to any capture. `protocol` is a BUSWAY_PROTOCOL_*.
+  void (*traffic)(const struct busway_bus *bus,
+                  bool sent,
+                  uint32_t protocol,
+                  const uint8_t *data,
+                  size_t length);
+  // Client: takes the request to send now. If it returns false, ask again after `*wait_us`, or
+  // sooner when `wake_fd` is readable.
+  bool (*next_request)(const struct busway_bus *bus,
+                       struct busway_request *request,
+                       uint32_t *wait_us);
+  // Client: ends the request that was taken. Each needs exactly one call.
+  void (*complete)(const struct busway_bus *bus, const struct busway_reply *reply);
+  // Cyclic device: describes the station at `address` (0 to 126), or returns false if there is none.
+  bool (*station)(const struct busway_bus *bus, uint8_t address, struct busway_station *station);
+  // Cyclic device: copies the station's latest state. It neither waits nor allocates.
+  bool (*snapshot)(const struct busway_bus *bus, uint8_t address, struct busway_snapshot *snapshot);
+  // Cyclic device: tells the gateway what its controller did. `kind` is a BUSWAY_REPORT_*, and
+  // `length` at most 244. It neither waits nor allocates.
+  void (*report)(const struct busway_bus *bus,
+                 uint8_t address,
+                 uint32_t kind,
+                 uint32_t value,
+                 const uint8_t *data,
+                 size_t length);
+  // Server: says where to listen, or returns false while the server must stay silent.
+  bool (*listener)(const struct busway_bus *bus, struct busway_listener *listener);
+  // Server: carries out a foreign master's request, of which `function`, `start`, `count`, `length`
+  // and `data` count. Answer only BUSWAY_OUTCOME_OK and BUSWAY_OUTCOME_EXCEPTION.
+  void (*serve)(const struct busway_bus *bus,
+                const struct busway_request *request,
+                struct busway_reply *reply);
+} busway_host;
+
+// One protocol in one role.
+typedef struct busway_driver {
+  uint32_t size;
+  // BUSWAY_ROLE_*
+  uint32_t role;
+  const char *name;
+  const char *version;
+  const char *summary;
+  // Ended by NULL.
+  const struct busway_setting *const *settings;
+  // Checks the settings, and opens nothing.
+  bool (*check)(const struct busway_host *host, const struct busway_bus *bus);
+  // Serves the bus, on a thread of its own, until BUSWAY_EVENT_STOP; then frees what it took and
+  // returns true. If it returns sooner, it is called again after a pause.
+  bool (*run)(const struct busway_host *host, const struct busway_bus *bus);
+} busway_driver;
+
+// What `busway_plugin_entry` returns.
+typedef struct busway_plugin {
+  uint32_t size;
+  // BUSWAY_ABI_VERSION
+  uint32_t abi_version;
+  // Ended by NULL.
+  const struct busway_driver *const *drivers;
+} busway_plugin;
+
+#endif  /* BUSWAY_H */
+
+#ifdef __cplusplus
+extern "C"
+#endif
+__attribute__((visibility("default"))) const struct busway_plugin *busway_plugin_entry(const struct busway_host *host);

@@ -1,0 +1,225 @@
+//! The built binary, run as a user runs it.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpStream;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::{Arc, Mutex};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use super::{PATIENCE, build, wait_for};
+
+pub(crate) const ADDRESS: u8 = 23;
+
+/// Whether the drivers are the compiled-in ones, or the same loaded from libraries.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Drivers {
+    Bundled,
+    Plugins,
+}
+
+/// A folder with a site file in it. Ports are named by links there.
+pub(crate) struct Site {
+    folder: tempfile::TempDir,
+    drivers: Drivers,
+}
+
+/// A running `busway`. It is killed when dropped, and its log is shown if the test failed.
+pub(crate) struct Gateway {
+    child: Child,
+    log: Arc<Mutex<String>>,
+}
+
+pub(crate) fn busway() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_busway"));
+    command.env_remove("NOTIFY_SOCKET").env_remove("BUSWAY_LOG");
+    command
+}
+
+/// The exit code, standard output and standard error.
+pub(crate) fn outcome(command: &mut Command) -> (i32, String, String) {
+    let output = command.output().unwrap();
+    (
+        output.status.code().unwrap_or(-1),
+        String::from_utf8_lossy(&output.stdout).into_owned(),
+        String::from_utf8_lossy(&output.stderr).into_owned(),
+    )
+}
+
+/// The tables of a gateway `g` on the buses `dp` and `field`. `field` continues that bus, and `more` the gateway.
+pub(crate) fn one_gateway(profile: &str, field: &str, more: &str) -> String {
+    let driver = if profile == "pm-127-slave" { "modbus-slave" } else { "modbus-master" };
+    let port = if field.contains("tcp =") || field.contains("listen =") { "" } else { "port = \"field\"" };
+    format!(
+        "[bus.dp]\ndriver = \"profibus-dp-slave\"\nport = \"dp\"\nbaud = 187500\n[bus.field]\ndriver = \"{driver}\"\n{port}\n{field}\n\
+         [gateway.g]\nprofile = \"{profile}\"\ncontroller = \"dp\"\naddress = {ADDRESS}\nfield = \"field\"\n{more}\n"
+    )
+}
+
+/// The tables of one more gateway on the bus `dp`, with a field bus of its own name.
+pub(crate) fn another_gateway(name: &str, address: u8) -> String {
+    format!(
+        "[bus.{name}]\ndriver = \"modbus-master\"\nport = \"{name}\"\n\
+         [gateway.{name}]\nprofile = \"lmp-100\"\ncontroller = \"dp\"\naddress = {address}\nfield = \"{name}\"\n"
+    )
+}
+
+impl Site {
+    pub(crate) fn new(drivers: Drivers, tables: &str) -> Self {
+        let site = Self { folder: tempfile::tempdir().unwrap(), drivers };
+        site.write(tables);
+        site
+    }
+
+    pub(crate) fn write(&self, tables: &str) {
+        let mut text = format!("version = 1\n[http]\nlisten = \"127.0.0.1:0\"\n{tables}");
+        for name in ["profibus", "modbus"].into_iter().filter(|_| self.drivers == Drivers::Plugins) {
+            text = text.replace(
+                &format!("driver = \"{name}-"),
+                &format!("plugin = {:?}\ndriver = \"{name}-", build::bundled_plugin(name)),
+            );
+        }
+        std::fs::write(self.path("site.toml"), text).unwrap();
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// `busway` with these words, in the site's folder.
+    pub(crate) fn command(&self, words: &str) -> Command {
+        let mut command = busway();
+        command.args(words.split(' ')).current_dir(self.folder.path());
+        command
+    }
+
+    pub(crate) fn run(&self) -> Gateway {
+        Gateway::start(&mut self.command("run site.toml")).opened()
+    }
+}
+
+impl Gateway {
+    pub(crate) fn start(command: &mut Command) -> Self {
+        let mut gateway = Self::start_unread(command.stdout(Stdio::piped()).stderr(Stdio::piped()));
+        let streams: [Box<dyn Read + Send>; 2] =
+            [Box::new(gateway.child.stdout.take().unwrap()), Box::new(gateway.child.stderr.take().unwrap())];
+        for (stream, log) in streams.into_iter().zip(std::iter::repeat(gateway.log.clone())) {
+            std::thread::spawn(move || {
+                BufReader::new(stream)
+                    .lines()
+                    .map_while(Result::ok)
+                    .for_each(|line| *log.lock().unwrap() += &(line + "\n"))
+            });
+        }
+        gateway
+    }
+
+    pub(crate) fn start_unread(command: &mut Command) -> Self {
+        Self { child: command.spawn().unwrap(), log: Arc::default() }
+    }
+
+    /// Waits until each gateway has started, and each bundled driver has tried its port.
+    pub(crate) fn opened(self) -> Self {
+        wait_for("the ports", || {
+            let buses = self.status()["buses"].as_array()?.clone();
+            let is_bundled = |bus: &&Value| {
+                ["profibus", "modbus"].iter().any(|name| bus["driver"].as_str().unwrap().starts_with(name))
+            };
+            (!buses.is_empty() && buses.iter().filter(is_bundled).all(|bus| bus["detail"] != "")).then_some(())
+        });
+        self
+    }
+
+    pub(crate) fn log(&self) -> String {
+        self.log.lock().unwrap().clone()
+    }
+
+    /// Waits for a line with `words`, and returns what follows them.
+    #[track_caller]
+    pub(crate) fn wait_for_log(&self, words: &str) -> String {
+        wait_for(&format!("`{words}` in the log"), || Some(self.log().split_once(words)?.1.lines().next()?.to_owned()))
+    }
+
+    pub(crate) fn http(&self) -> String {
+        self.wait_for_log("http://").split('/').next().unwrap().to_owned()
+    }
+
+    pub(crate) fn get(&self, path: &str) -> (u16, String) {
+        request(&self.http(), &format!("GET {path} HTTP/1.0\r\n\r\n"))
+    }
+
+    pub(crate) fn status(&self) -> Value {
+        serde_json::from_str(&self.get("/api/v1/status").1).unwrap()
+    }
+
+    /// The sum of the series whose line has all of `parts`, the first of them at its start.
+    pub(crate) fn metric(&self, parts: &[&str]) -> Option<f64> {
+        let text = self.get("/metrics").1;
+        let lines =
+            text.lines().filter(|line| line.starts_with(parts[0]) && parts.iter().all(|part| line.contains(part)));
+        lines.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).reduce(|a, b| a + b)
+    }
+
+    #[track_caller]
+    pub(crate) fn wait_for_metric(&self, parts: &[&str], least: f64) {
+        wait_for(&format!("{parts:?} to reach {least}"), || self.metric(parts).filter(|value| *value >= least));
+    }
+
+    pub(crate) fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// Sends SIGTERM, and returns the exit code.
+    pub(crate) fn stop(&mut self) -> Option<i32> {
+        self.signal(Signal::TERM);
+        self.wait()
+    }
+
+    pub(crate) fn wait(&mut self) -> Option<i32> {
+        wait_for("the exit", || self.child.try_wait().unwrap()).code()
+    }
+
+    pub(crate) fn proc(&self, name: &str) -> PathBuf {
+        Path::new("/proc").join(self.child.id().to_string()).join(name)
+    }
+
+    /// A number from /proc/PID/status, such as "VmRSS" in kilobytes.
+    pub(crate) fn figure(&self, name: &str) -> u64 {
+        let status = std::fs::read_to_string(self.proc("status")).unwrap();
+        status.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().nth(1)?.parse().ok()).unwrap()
+    }
+
+    /// The CPU time of all its threads, in seconds.
+    pub(crate) fn cpu(&self) -> f64 {
+        let threads = std::fs::read_dir(self.proc("task"))
+            .unwrap()
+            .filter_map(|task| std::fs::read_to_string(task.ok()?.path().join("schedstat")).ok());
+        threads.map(|figures| figures.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
+    }
+}
+
+impl Drop for Gateway {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if std::thread::panicking() {
+            eprintln!("{}", self.log());
+        }
+    }
+}
+
+/// The status code and the body; code 0 if the connection was cut off.
+pub(crate) fn request(address: &str, text: &str) -> (u16, String) {
+    let mut reply = String::new();
+    let _ = TcpStream::connect(address).and_then(|mut stream| {
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.write_all(text.as_bytes())?;
+        stream.read_to_string(&mut reply)
+    });
+    (
+        reply.get(9..12).and_then(|code| code.parse().ok()).unwrap_or(0),
+        reply.split_once("\r\n\r\n").map_or("", |(_, body)| body).to_owned(),
+    )
+}
