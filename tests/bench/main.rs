@@ -1,0 +1,41 @@
+//! Measures each figure of docs/performance.md beside its baseline, on the release binary:
+//!
+//!     tests/with-peers cargo bench --bench speed [-- NAME...]
+//!
+//! The sides of a comparison take turns, since a machine's noise comes in spells.
+
+#[path = "../rig/mod.rs"]
+mod rig;
+
+mod dp;
+mod footprint;
+mod modbus;
+mod native;
+mod samples;
+
+const BENCHMARKS: [(&str, fn()); 9] = [
+    ("reply", dp::reply),
+    ("scan", modbus::scan),
+    ("slave", modbus::slave),
+    ("dead", native::dead_device),
+    ("output", native::changed_output),
+    ("footprint", footprint::one_gateway),
+    ("stations", dp::stations),
+    ("realtime", dp::real_time),
+    ("points", footprint::points),
+];
+
+fn main() {
+    let wanted: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    assert!(
+        wanted.iter().all(|word| BENCHMARKS.iter().any(|(name, _)| name == word)),
+        "expected some of {:?}",
+        BENCHMARKS.map(|(name, _)| name)
+    );
+    for (name, run) in
+        BENCHMARKS.into_iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|word| word == name))
+    {
+        println!("\n{name}");
+        run();
+    }
+}
