@@ -188,7 +188,7 @@ typedef struct busway_line {
   // BUSWAY_PARITY_*
   uint8_t parity;
   uint8_t stop_bits;
-  // BUSWAY_MODE_*
+  // BUSWAY_MODE_*. Later versions may add modes: fail a request for one that you do not know.
   uint8_t mode;
 } busway_line;
 
@@ -250,7 +250,7 @@ typedef struct busway_station {
 // All that a cyclic device needs to answer the controller, as of one instant.
 typedef struct busway_snapshot {
   uint32_t size;
-  // BUSWAY_VERDICT_*
+  // BUSWAY_VERDICT_*. No version adds to them.
   uint8_t verdict;
   uint8_t input_length;
   uint8_t output_length;

@@ -35,7 +35,10 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
                 assert!(matches!(parse(reply.bytes()), Parsed::Whole(_, length) if length == reply.bytes().len()));
             }
             responder.handle_timeout(now, &mut Accepting);
-            assert!(responder.waiting().is_some() || responder.poll_timeout().is_none_or(|due| due > now), "a shell would spin");
+            assert!(
+                responder.waiting().is_some() || responder.poll_timeout().is_none_or(|due| due > now),
+                "a shell would spin"
+            );
         }
         now = end;
         if step.damaged {
@@ -44,7 +47,11 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         match *step.bytes {
             [to, from, control, sap, ref data @ ..] if step.framed => {
                 let dsap = (sap < 64).then_some(sap);
-                responder.handle_bytes(now, &Telegram { to: to & 127, from: from & 3, control, dsap, ssap: dsap.map(|_| 62), data }.encode(), &mut Accepting);
+                responder.handle_bytes(
+                    now,
+                    &Telegram { to: to & 127, from: from & 3, control, dsap, ssap: dsap.map(|_| 62), data }.encode(),
+                    &mut Accepting,
+                );
             }
             _ => responder.handle_bytes(now, step.bytes, &mut Accepting),
         }

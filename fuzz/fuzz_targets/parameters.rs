@@ -12,9 +12,19 @@ use busway_gsd::{DataLengths, Gsd};
 use busway_mappers::internal::{MAPPERS, PROFILES, Project};
 
 static PROFILE_PLANS: LazyLock<Vec<(Arc<GatewayPlan>, Project)>> = LazyLock::new(|| {
-    let drivers = [Export::cyclic_device::<busway_profibus::DpSlave>(), Export::client::<busway_modbus::ModbusMaster>(), Export::server::<busway_modbus::ModbusSlave>()];
-    let catalog = Catalog { drivers: drivers.map(Into::into).into(), mappers: MAPPERS.into(), profiles: PROFILES.iter().map(|profile| (profile.name, profile.text)).collect() };
-    let plans = PROFILES.iter().map(|profile| Site::parse(Path::new("site.toml"), profile.example, &catalog).unwrap().gateways.remove(0));
+    let drivers = [
+        Export::cyclic_device::<busway_profibus::DpSlave>(),
+        Export::client::<busway_modbus::ModbusMaster>(),
+        Export::server::<busway_modbus::ModbusSlave>(),
+    ];
+    let catalog = Catalog {
+        drivers: drivers.map(Into::into).into(),
+        mappers: MAPPERS.into(),
+        profiles: PROFILES.iter().map(|profile| (profile.name, profile.text)).collect(),
+    };
+    let plans = PROFILES
+        .iter()
+        .map(|profile| Site::parse(Path::new("site.toml"), profile.example, &catalog).unwrap().gateways.remove(0));
     plans.map(|plan| (plan.clone(), Project::new(Gsd::parse(&plan.blueprint.device_description()).unwrap()))).collect()
 });
 
@@ -29,7 +39,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             0 | 1 => bytes.get_mut(usize::from(place)).into_iter().for_each(|byte| *byte = value),
             2 => bytes.resize(place.into(), value),
             _ => {
-                let module = &project.gsd.modules[usize::from(u16::from_le_bytes([place, value])) % project.gsd.modules.len()];
+                let module =
+                    &project.gsd.modules[usize::from(u16::from_le_bytes([place, value])) % project.gsd.modules.len()];
                 configuration.extend(&module.identifiers);
                 parameters.extend(module.parameters.defaults());
             }
@@ -44,7 +55,10 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     if snapshot.verdict() == Verdict::Accepted {
         let lengths = DataLengths::of(&configuration).unwrap();
         assert_eq!((snapshot.inputs().len(), snapshot.output_len()), (lengths.inputs, lengths.outputs));
-        gateway.handle_report(now, Report::Outputs(&input.iter().copied().cycle().take(lengths.outputs).collect::<Vec<u8>>()));
+        gateway.handle_report(
+            now,
+            Report::Outputs(&input.iter().copied().cycle().take(lengths.outputs).collect::<Vec<u8>>()),
+        );
         for second in 0..50 {
             let now = now + Duration::from_secs(second);
             if let Next::Send(request) = gateway.next_request(now, 0) {

@@ -11,16 +11,26 @@ pub fn run(mode: Mode, input: &[u8]) {
     let Some((&[first, count], input)) = input.split_first_chunk() else { return };
     let function = Function::from_code([1, 2, 3, 4, 5, 6, 15, 16][usize::from(first & 7)]).unwrap();
     let access = Access::new(function, 0, u16::from(count).clamp(1, function.max_count())).unwrap();
-    let request = Request::new(1, access, vec![0; if function.is_write() { access.data_len() } else { 0 }], Duration::from_millis(100));
+    let request = Request::new(
+        1,
+        access,
+        vec![0; if function.is_write() { access.data_len() } else { 0 }],
+        Duration::from_millis(100),
+    );
     let mut line = Line::new(19_200, Parity::Even);
     line.mode = mode;
-    let timing = if first > 127 && mode == Mode::Rtu { Timing::network(Framing::Mbap, None) } else { Timing::serial(line, None) };
+    let timing = if first > 127 && mode == Mode::Rtu {
+        Timing::network(Framing::Mbap, None)
+    } else {
+        Timing::serial(line, None)
+    };
     let (mut master, mut slave, mut now) = (Master::new(timing), Slave::new(1, timing), Instant::now());
     for step in crate::script(input) {
         let end = now + step.pause;
         loop {
             advance(now, &mut master, &mut slave, &request);
-            let due = master.poll_timeout().into_iter().chain(slave.poll_timeout()).min().expect("the master is always busy");
+            let due =
+                master.poll_timeout().into_iter().chain(slave.poll_timeout()).min().expect("the master is always busy");
             assert!(due > now, "a shell would spin");
             if due > end {
                 break;
@@ -42,7 +52,9 @@ pub fn run(mode: Mode, input: &[u8]) {
 fn advance(now: Instant, master: &mut Master, slave: &mut Slave, request: &Request) {
     master.handle_timeout(now);
     match master.poll_reply() {
-        Some(Reply::Data(data)) => assert!(!request.access.function().is_write() && data.len() == request.access.data_len()),
+        Some(Reply::Data(data)) => {
+            assert!(!request.access.function().is_write() && data.len() == request.access.data_len())
+        }
         Some(Reply::Written) => assert!(request.access.function().is_write()),
         _ => {}
     }

@@ -15,7 +15,8 @@ struct Panicky {
 
 impl Driver for Panicky {
     fn info() -> Info {
-        let settings = [Setting::required("fault", SettingKind::Text, ""), Setting::required("when", SettingKind::Path, "")];
+        let settings =
+            [Setting::required("fault", SettingKind::Text, ""), Setting::required("when", SettingKind::Path, "")];
         Info::new("unruly", "1", "Misbehaves on request").with(&settings)
     }
 

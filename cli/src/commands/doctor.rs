@@ -9,7 +9,7 @@ use busway_core::role::{Line, Parity, Role};
 use busway_mappers::internal::slot_time_bits;
 use busway_profibus::internal::RATES;
 use busway_serial::PortSettings;
-use busway_serial::internal::{DIRECTIONS, Latency, Port, Pty, Turning};
+use busway_serial::internal::{DIRECTIONS, Latency, Port, Pty, Turning, other_users};
 
 use crate::failure::Failure;
 use crate::output::{Page, row};
@@ -20,6 +20,8 @@ const SAMPLES: usize = 3000;
 const PAUSE: Duration = Duration::from_micros(300);
 /// A few seconds never show the worst of a year.
 const MARGIN: u32 = 2;
+/// How many characters' time a UART waits before it hands over a FIFO that is not full.
+const FIFO_TIMEOUT: usize = 4;
 /// The priority that is tried where the site asks for none.
 const USUAL_PRIORITY: u8 = 50;
 
@@ -33,6 +35,8 @@ struct Findings {
 struct DpPort {
     rates: Vec<u32>,
     delay: Duration,
+    /// It hands over a frame's last bytes only after [`FIFO_TIMEOUT`].
+    fifo: bool,
 }
 
 impl Findings {
@@ -133,7 +137,12 @@ fn check_port(findings: &mut Findings, bus: &BusPlan, path: &Path) -> Option<DpP
         bus.table.get("direction").and_then(|node| node.choice(&DIRECTIONS).ok()).unwrap_or(Turning::Adapter);
     let opened = Port::open(&PortSettings::at(path.to_owned(), false, direction), Line::new(9600, Parity::None));
     let mut port = opened.map_err(|cause| findings.fail(format!("port {}: {cause}", path.display()))).ok()?;
-    findings.ok(format!("port {} exists, is free, and this user has permission to open it", path.display()));
+    findings.ok(format!("port {} exists, is not locked, and this user has permission to open it", path.display()));
+    match other_users(path) {
+        None => findings.ok("no other program is seen to use it (only root sees them all)"),
+        Some(users) if port.is_pseudo_terminal() => findings.warn(format!("it is also held by {users}")),
+        Some(users) => findings.fail(format!("it is also used by {users}; stop that, or frames will be lost")),
+    }
     if path.to_string_lossy().starts_with("/dev/ttyUSB") {
         findings.warn("that name can change when adapters are plugged in; use the one in /dev/serial/by-id");
     }
@@ -160,7 +169,11 @@ fn check_port(findings: &mut Findings, bus: &BusPlan, path: &Path) -> Option<DpP
         .filter(|&baud| bus.driver.role == Role::CyclicDevice && port.set_line(Line::new(baud, Parity::Even)).is_ok())
         .collect();
     // A USB adapter holds the request for its timer, and takes the reply at its next frame.
-    Some(DpPort { rates, delay: Duration::from_millis((timer + timer.min(1)).into()) })
+    let usb = path
+        .canonicalize()
+        .is_ok_and(|real| ["ttyUSB", "ttyACM"].iter().any(|name| real.to_string_lossy().contains(name)));
+    let delay = Duration::from_millis(if usb || timer > 0 { u64::from(timer.max(1)) + 1 } else { 0 });
+    Some(DpPort { rates, delay, fifo: timer == 0 && !port.is_pseudo_terminal() })
 }
 
 fn advise(findings: &mut Findings, site: &Site, bus: &BusPlan, port: Option<&DpPort>, wake_up: Duration) {
@@ -176,6 +189,8 @@ fn advise(findings: &mut Findings, site: &Site, bus: &BusPlan, port: Option<&DpP
             .iter()
             .map(|identity| identity.rates.iter().find(|rate| rate.0 == baud).map(|rate| rate.1))
             .collect();
+        let fifo = if port.is_some_and(|port| port.fifo) { FIFO_TIMEOUT } else { 0 };
+        let worst = worst + Line::new(baud, Parity::Even).characters(fifo);
         let slot = slot_time_bits(baud, worst);
         let verdict = match (slot, promises.and_then(|promises| promises.into_iter().min())) {
             _ if port.is_some_and(|port| !port.rates.contains(&baud)) => "no: the port cannot do it",

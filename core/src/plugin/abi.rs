@@ -118,7 +118,7 @@ pub struct busway_line {
     /// BUSWAY_PARITY_*
     pub parity: u8,
     pub stop_bits: u8,
-    /// BUSWAY_MODE_*
+    /// BUSWAY_MODE_*. Later versions may add modes: fail a request for one that you do not know.
     pub mode: u8,
 }
 
@@ -193,7 +193,7 @@ pub struct busway_station {
 #[repr(C)]
 pub struct busway_snapshot {
     pub size: u32,
-    /// BUSWAY_VERDICT_*
+    /// BUSWAY_VERDICT_*. No version adds to them.
     pub verdict: u8,
     pub input_length: u8,
     pub output_length: u8,

@@ -86,14 +86,11 @@ impl busway_line {
         })
     }
 
-    pub(super) fn unpack(self) -> Option<Line> {
-        (self.baud != 0).then_some(Line {
-            baud: self.baud,
-            data_bits: self.data_bits,
-            parity: Parity::from_code(self.parity)?,
-            stop_bits: self.stop_bits,
-            mode: Mode::from_code(self.mode)?,
-        })
+    /// Fails on a parity or mode of a later version, which must not pass for the bus's own.
+    pub(super) fn unpack(self) -> Result<Option<Line>, Failure> {
+        let Self { baud, data_bits, parity, stop_bits, mode } = self;
+        let (parity, mode) = Parity::from_code(parity).zip(Mode::from_code(mode)).ok_or(Failure::Unavailable)?;
+        Ok((baud != 0).then_some(Line { baud, data_bits, parity, stop_bits, mode }))
     }
 }
 
@@ -132,7 +129,7 @@ impl busway_request {
             data: self.data[..length].to_vec(),
             timeout: Duration::from_micros(self.timeout_us.into()),
             byte_timeout: (self.byte_timeout_us != 0).then(|| Duration::from_micros(self.byte_timeout_us.into())),
-            line: self.line.unpack(),
+            line: self.line.unpack()?,
         })
     }
 }
@@ -257,6 +254,13 @@ mod tests {
         let bad = Reply::Failed(Failure::BadReply);
         assert_eq!(busway_reply::blank().unpack(), bad);
         assert_eq!(busway_reply::pack(&Reply::Data(vec![0; 70_000])).unpack(), bad);
+    }
+
+    #[test]
+    fn a_request_for_a_line_of_a_later_version_fails() {
+        let mut request = busway_request::pack_access(Access::new(Function::ReadCoils, 0, 1).unwrap(), &[]);
+        request.line = busway_line { mode: 9, ..busway_line::pack(Some(Line::new(9600, Parity::Even))) };
+        assert_eq!(request.unpack(), Err(Failure::Unavailable));
     }
 
     #[test]

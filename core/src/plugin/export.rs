@@ -37,11 +37,15 @@ macro_rules! export_drivers {
         compile_error!("a busway plugin needs panic = \"unwind\": an abort would take every gateway down");
 
         /// The symbol that busway looks for.
+        ///
+        /// # Safety
+        /// Only busway calls it.
         #[unsafe(no_mangle)]
-        pub extern "C" fn busway_plugin_entry(
-            host: &'static $crate::internal::abi::busway_host,
+        pub unsafe extern "C" fn busway_plugin_entry(
+            host: *const $crate::internal::abi::busway_host,
         ) -> *const $crate::internal::abi::busway_plugin {
-            $crate::internal::entry(host, || vec![$($crate::internal::Export::$role::<$driver>()),+])
+            // SAFETY: the host passes its table.
+            unsafe { $crate::internal::entry(host, || vec![$($crate::internal::Export::$role::<$driver>()),+]) }
         }
     };
 }
@@ -101,7 +105,10 @@ impl Export {
 }
 
 /// The body of a plugin's entry function.
-pub fn entry(host: &'static busway_host, drivers: fn() -> Vec<Export>) -> *const busway_plugin {
+///
+/// # Safety
+/// `host` is a host's table, of any version.
+pub unsafe fn entry(host: *const busway_host, drivers: fn() -> Vec<Export>) -> *const busway_plugin {
     struct Shared(*const busway_plugin);
     // SAFETY: what it points to is never changed or freed.
     unsafe impl Send for Shared {}
@@ -111,8 +118,11 @@ pub fn entry(host: &'static busway_host, drivers: fn() -> Vec<Export>) -> *const
 
     let describe = || {
         // An older host has a shorter table, and is about to refuse this plugin.
-        if host.abi_version >= BUSWAY_ABI_VERSION {
-            forward::install(host);
+        // SAFETY: every table has its version, and one of this version is whole, for ever.
+        unsafe {
+            if (*host).abi_version >= BUSWAY_ABI_VERSION {
+                forward::install(&*host);
+            }
         }
         let drivers = leak_list(drivers().into_iter().map(|export| export.0));
         Shared(leak(busway_plugin { abi_version: BUSWAY_ABI_VERSION, drivers, ..Growing::blank() }))

@@ -118,7 +118,8 @@ impl Guest {
         let mut listener = busway_listener::blank();
         // SAFETY: see the type; the result is written to a local.
         unsafe { (self.host.listener)(self.bus, &raw mut listener) }
-            .then(|| Listener::new(listener.slave as u8, listener.line.unpack()))
+            .then(|| listener.line.unpack().ok())?
+            .map(|line| Listener::new(listener.slave as u8, line))
     }
 
     pub(crate) fn serve(self, access: Access, data: &[u8]) -> Reply {

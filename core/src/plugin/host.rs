@@ -105,7 +105,7 @@ unsafe extern "C" fn fail(bus: *const busway_bus, key: *const c_char, message: *
 
 unsafe extern "C" fn set_line(bus: *const busway_bus, line: busway_line) {
     // SAFETY: the header asks for a bus.
-    unsafe { with(bus, |session| session.line.set(line.unpack()?).ok()) };
+    unsafe { with(bus, |session| session.line.set(line.unpack().ok()??).ok()) };
 }
 
 unsafe extern "C" fn wake_fd(bus: *const busway_bus) -> c_int {

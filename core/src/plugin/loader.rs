@@ -1,8 +1,10 @@
 //! Loads a plugin, and reads a driver's description whether it is bundled or loaded.
 
+use std::collections::BTreeMap;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
+use std::time::SystemTime;
 
 use libloading::os::unix::{Library, RTLD_LOCAL, RTLD_NOW};
 
@@ -13,6 +15,7 @@ use super::host::{HOST, enter};
 use super::memory::{list, read, text};
 use crate::driver::SettingKind;
 use crate::role::Role;
+use crate::runtime::lock;
 use crate::runtime::session::Session;
 
 const MAX_DRIVERS: usize = 64;
@@ -58,6 +61,7 @@ fn load(path: &Path) -> Result<Vec<LoadedDriver>, String> {
     // An absolute path also keeps the loader from searching for a library of the same name.
     let real = path.canonicalize().map_err(|error| format!("cannot open it: {error}"))?;
     check_rights(&real)?;
+    warn_if_replaced(&real);
     // SAFETY: loading runs the library's code. The site file names it, and so trusts it.
     let library = unsafe { Library::open(Some(&real), RTLD_NOW | RTLD_LOCAL) }.map_err(|error| {
         let detail = std::error::Error::source(&error).map_or_else(|| error.to_string(), ToString::to_string);
@@ -84,6 +88,15 @@ fn load(path: &Path) -> Result<Vec<LoadedDriver>, String> {
         let drivers = list(plugin.drivers, MAX_DRIVERS).filter(|drivers| !drivers.is_empty());
         let drivers = drivers.ok_or(format!("expected a list of 1 to {MAX_DRIVERS} drivers, each with its size"))?;
         drivers.iter().map(|driver| LoadedDriver::read(driver, Some(real.clone()))).collect()
+    }
+}
+
+/// A library that is loaded already stays as it was, whatever its file now holds.
+fn warn_if_replaced(library: &Path) {
+    static FIRST_SEEN: Mutex<BTreeMap<PathBuf, Option<SystemTime>>> = Mutex::new(BTreeMap::new());
+    let modified = library.metadata().and_then(|metadata| metadata.modified()).ok();
+    if *lock(&FIRST_SEEN).entry(library.to_owned()).or_insert(modified) != modified {
+        tracing::warn!("plugin {} has changed; its new code runs only after a restart", library.display());
     }
 }
 

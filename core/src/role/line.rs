@@ -34,6 +34,7 @@ pub enum Parity {
 
 /// The framing of Modbus on a serial line.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Mode {
     /// Binary, with a CRC.
     Rtu,

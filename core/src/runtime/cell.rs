@@ -74,8 +74,12 @@ impl Cell {
         self.with_inner(|inner, now| action(&mut inner.gateway, now))
     }
 
-    pub(crate) fn next_request(&self, bus: usize) -> Next {
+    /// `trusted` is asked under the gateway's lock.
+    pub(crate) fn next_request(&self, bus: usize, trusted: impl FnOnce() -> bool) -> Next {
         self.with_inner(|inner, now| {
+            if !trusted() {
+                return Next::Nothing;
+            }
             let next = inner.gateway.next_request(now, bus);
             inner.told[bus].waiting = match next {
                 Next::Send(_) => None,

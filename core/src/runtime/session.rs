@@ -137,7 +137,7 @@ impl Session {
         if self.in_flight.load(Ordering::Relaxed) != 0 {
             return self.misuse("it took a request before it had completed the last");
         }
-        let next = cell.next_request(index);
+        let next = cell.next_request(index, || self.active().is_some());
         if let Next::Send(request) = &next {
             self.in_flight.store(request.timeout.as_millis() as u64 + 1, Ordering::Relaxed);
         }
@@ -161,6 +161,6 @@ impl Session {
 
     pub(crate) fn serve(&self, request: Request) -> Option<Reply> {
         let (cell, index) = self.lane(Role::Server)?;
-        Some(cell.with(|gateway, now| gateway.serve(now, index, request.access, &request.data)))
+        cell.with(|gateway, now| self.active().map(|_| gateway.serve(now, index, request.access, &request.data)))
     }
 }

@@ -15,6 +15,8 @@ use crate::site::{BusPlan, GatewayPlan, Site};
 
 /// How long a stop waits for the safe state to be delivered.
 const SAFE_STATE_LIMIT: Duration = Duration::from_secs(10);
+/// How long a stop waits for a request in progress, whose reply the next driver might misread.
+const DRAIN_LIMIT: Duration = Duration::from_secs(2);
 /// How long a stop waits for drivers to return.
 pub(super) const STOP_LIMIT: Duration = Duration::from_secs(1);
 /// A supervisor that has not ticked for this long is not working.
@@ -99,6 +101,9 @@ impl Runtime {
         for cell in leaving.iter().filter(owes) {
             tracing::error!(gateway = %cell.plan.name, "stopping with writes undelivered after {SAFE_STATE_LIMIT:?}");
         }
+
+        let busy = |cell: &&Arc<Cell>| !cell.with(|gateway, _| gateway.close_lanes());
+        wait_until(DRAIN_LIMIT, || leaving.iter().filter(busy).count() == 0);
 
         let mut state = lock(&self.state);
         state.cells.retain(|cell| keep_gateway(&cell.plan));

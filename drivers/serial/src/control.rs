@@ -16,6 +16,9 @@ const RS485_RX_DURING_TX: u32 = 1 << 4;
 /// How far a UART's rate may be off, in percent, before characters are misread.
 const RATE_TOLERANCE: u32 = 2;
 
+/// The highest rate of a UART with the PC's 1.8432 MHz clock.
+pub(crate) const PC_UART_RATE: u32 = 115_200;
+
 /// The knobs of a serial port. Tests put a driver with a will of its own behind them.
 pub(crate) trait Control {
     fn termios(&self) -> io::Result<Termios>;
@@ -29,6 +32,9 @@ pub(crate) trait Control {
     fn request_low_latency(&self) -> io::Result<()>;
     /// The adapter's latency timer in milliseconds, if it has one.
     fn latency_timer(&self) -> Option<u32>;
+    /// Whether it is a PC's UART, which divides 115200 by a whole number, and reports the rate that
+    /// was asked for.
+    fn is_pc_uart(&self) -> bool;
 }
 
 /// How long a USB adapter holds received bytes back.
@@ -72,11 +78,14 @@ pub(crate) fn set_line(port: &impl Control, line: Line) -> Result<(), String> {
         return Ok(());
     }
     let actual = port.termios().map_err(refused)?;
-    if actual.output_speed().abs_diff(line.baud) > line.baud / 100 * RATE_TOLERANCE {
+    let rate = match actual.output_speed() {
+        rate @ 1.. if port.is_pc_uart() => PC_UART_RATE / ((PC_UART_RATE + rate / 2) / rate).max(1),
+        rate => rate,
+    };
+    if rate.abs_diff(line.baud) > line.baud / 100 * RATE_TOLERANCE {
         return Err(format!(
-            "expected {} baud, and its driver set {}; use a rate or an adapter that can do it",
-            line.baud,
-            actual.output_speed()
+            "expected {} baud, and its driver set {rate}; use a rate or an adapter that can do it",
+            line.baud
         ));
     }
     match parts.iter().find(|&&(_, mask, wanted)| actual.control_modes & mask != wanted) {
@@ -92,7 +101,13 @@ pub(crate) fn set_turning(port: &impl Control, turning: Turning, echo: bool) -> 
     match turning {
         Turning::Adapter => Ok(()),
         Turning::Rts(level) => port
-            .set_rts(!level)
+            .termios()
+            .and_then(|mut termios| {
+                // With this flag, closing lowers RTS. That must free the bus, and never seize it.
+                termios.control_modes.set(ControlModes::HUPCL, level);
+                port.set_termios(&termios)
+            })
+            .and_then(|()| port.set_rts(!level))
             .map_err(|error| format!("it has no RTS line for `direction` ({error}); use `direction = \"auto\"`")),
         Turning::Kernel(level) => {
             let mask = RS485_ENABLED | RS485_RTS_ON_SEND | RS485_RTS_AFTER_SEND;
@@ -135,6 +150,7 @@ pub(crate) mod tests {
         rs485_supported: u32,
         timer: Cell<Option<u32>>,
         lowers_timer: bool,
+        pc: bool,
         pub(crate) rts: RefCell<Vec<(bool, Instant)>>,
     }
 
@@ -147,6 +163,7 @@ pub(crate) mod tests {
             rs485_supported: u32::MAX,
             timer: Cell::new(None),
             lowers_timer: true,
+            pc: false,
             rts: RefCell::default(),
         }
     }
@@ -187,6 +204,27 @@ pub(crate) mod tests {
         }
         fn latency_timer(&self) -> Option<u32> {
             self.timer.get()
+        }
+        fn is_pc_uart(&self) -> bool {
+            self.pc
+        }
+    }
+
+    #[test]
+    fn a_pc_uart_is_refused_a_rate_that_it_only_claims() {
+        let pc = Uart { pc: true, ..uart() };
+        assert_eq!(set_line(&pc, Line::new(19_200, Parity::Even)), Ok(()));
+        assert!(set_line(&pc, Line::new(45_450, Parity::Even)).unwrap_err().contains("set 38400"));
+        assert!(set_line(&pc, Line::new(93_750, Parity::Even)).unwrap_err().contains("set 115200"));
+    }
+
+    #[test]
+    fn closing_lowers_rts_only_where_low_means_receiving() {
+        let uart = uart();
+        for sending_level in [true, false] {
+            set_turning(&uart, Turning::Rts(sending_level), false).unwrap();
+            set_line(&uart, Line::new(9600, Parity::Even)).unwrap();
+            assert_eq!(uart.termios.borrow().control_modes.contains(ControlModes::HUPCL), sending_level);
         }
     }
 

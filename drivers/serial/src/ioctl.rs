@@ -9,16 +9,22 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
 use tokio_serial::SerialStream;
 
-use crate::control::Control;
+use crate::control::{Control, PC_UART_RATE};
 
 /// `struct serial_rs485`: the flags, two delays and padding.
 type Rs485 = [u32; 8];
 
-/// Room for `struct serial_struct`, whose fifth `int` is its flags.
+/// Room for `struct serial_struct`, which begins with `int`s.
 #[repr(C, align(8))]
 struct SerialInfo([c_int; 32]);
 
+const SERIAL_TYPE: usize = 0;
 const SERIAL_FLAGS: usize = 4;
+const SERIAL_BAUD_BASE: usize = 7;
+/// `PORT_8250` to `PORT_16550A`.
+const PC_TYPES: std::ops::RangeInclusive<c_int> = 1..=4;
+/// The major of `ttyS`.
+const TTY_MAJOR: u32 = 4;
 /// `ASYNC_LOW_LATENCY` of `linux/tty_flags.h`.
 const LOW_LATENCY: c_int = 1 << 13;
 /// `TIOCSER_TEMT`: the shift register is empty.
@@ -80,6 +86,14 @@ impl Control for BorrowedFd<'_> {
             info.0[SERIAL_FLAGS] |= LOW_LATENCY;
             ioctl(*self, libc::TIOCSSERIAL, info).map(drop)
         }
+    }
+
+    fn is_pc_uart(&self) -> bool {
+        // SAFETY: the request writes a `struct serial_struct`.
+        let info = unsafe { ioctl(*self, libc::TIOCGSERIAL, SerialInfo([0; 32])) };
+        info.is_ok_and(|SerialInfo(info)| {
+            PC_TYPES.contains(&info[SERIAL_TYPE]) && info[SERIAL_BAUD_BASE] as u32 == PC_UART_RATE
+        }) && rustix::fs::fstat(self).is_ok_and(|stat| rustix::fs::major(stat.st_rdev) == TTY_MAJOR)
     }
 
     fn latency_timer(&self) -> Option<u32> {

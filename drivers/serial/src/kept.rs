@@ -8,6 +8,7 @@ use crate::control::Latency;
 use crate::decoder::{Chunk, Input};
 use crate::port::Port;
 use crate::settings::PortSettings;
+use crate::sharing::other_users;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
@@ -145,6 +146,12 @@ impl KeptPort {
                     tracing::warn!(
                         "the adapter's latency timer stays at {ms} ms, and delays every reply; set it to 1 with a udev rule"
                     );
+                }
+                // Whoever makes a pseudo-terminal often keeps it open, and reads nothing.
+                if !port.is_pseudo_terminal()
+                    && let Some(users) = other_users(&self.settings.path)
+                {
+                    tracing::warn!("the port is also used by {users}; frames are lost until that stops");
                 }
                 self.port = Some(port);
                 self.announce();

@@ -9,6 +9,7 @@ mod kept;
 mod port;
 mod pty;
 mod settings;
+mod sharing;
 
 pub use decoder::Chunk;
 pub use kept::{Event, KeptPort};
@@ -22,4 +23,5 @@ pub mod internal {
     pub use crate::port::Port;
     pub use crate::pty::Pty;
     pub use crate::settings::{DIRECTIONS, Turning};
+    pub use crate::sharing::other_users;
 }

@@ -53,6 +53,13 @@ impl Bound {
     }
 
     pub(super) fn new(term: &Term, rule: usize, field: &Field, vocabulary: &Vocabulary) -> Result<Self, Unbindable> {
+        if let (Kind::Number { least: 1, most, .. }, &Allowed::Range(0, last)) = (term.parameter.kind, &field.allowed)
+            && last == most - 1
+            && field.texts.is_empty()
+        {
+            let cause = format!("\"{}\" runs from 0 to {last}, and the manual counts from 1 to {most}", field.name);
+            return Err(Unbindable(cause, "check that this is the device's own GSD".into()));
+        }
         let mut meanings = BTreeMap::new();
         for (code, text) in field.texts.iter().filter(|(code, _)| field.allowed.contains(*code)) {
             let meaning = vocabulary.value(term, text).ok_or_else(|| {

@@ -162,7 +162,8 @@ impl Binding {
         )
     }
 
-    /// A default is right only if the GSD really lacks the parameter, and has not just misspelt it.
+    /// A default is right only if the GSD really lacks the parameter, and has none with a like
+    /// name, with the same choices, or likewise for each rule.
     fn check_lookalikes(&self, term: &Term, vocabulary: &Vocabulary) -> Result<(), Unbindable> {
         let wanted = key(&term.name);
         let telling = term
@@ -171,10 +172,20 @@ impl Binding {
             .map(key)
             .filter(|word| !["byte", "register", "type"].contains(&word.as_str()))
             .collect::<Vec<_>>();
+        let letters = |field: &Field| key(&field.name).chars().filter(|c| c.is_alphabetic()).collect::<String>();
+        let mut counts: BTreeMap<String, usize> = BTreeMap::new();
+        self.ignored().for_each(|field| *counts.entry(letters(field)).or_default() += 1);
         let alike = |field: &&Field| {
-            let letters: String = key(&field.name).chars().filter(|c| c.is_alphabetic()).collect();
-            !vocabulary.is_dismissed(&field.name)
-                && (strsim::sorensen_dice(&letters, &wanted) > 0.6 || telling.iter().any(|word| letters.contains(word)))
+            let letters = letters(field);
+            let named_alike =
+                strsim::sorensen_dice(&letters, &wanted) > 0.6 || telling.iter().any(|word| letters.contains(word));
+            let shaped_alike = match (term.parameter.per_rule, counts[&letters] > 1) {
+                (true, repeated) => repeated,
+                (false, repeated) => {
+                    !repeated && !field.texts.is_empty() && field.texts.iter().all(|(_, text)| term.is_listed(text))
+                }
+            };
+            (named_alike || shaped_alike) && !vocabulary.is_dismissed(&field.name)
         };
         match self.ignored().find(alike) {
             Some(field) => Err(Unbindable(

@@ -1,5 +1,8 @@
 //! What counts as the same words: case, spacing and punctuation do not matter.
 
+/// A longer text is not searched for numbers. The standard allows 32 characters.
+const LONGEST_NAME: usize = 256;
+
 /// What a number in a GSD measures.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Unit {
@@ -80,7 +83,7 @@ pub(crate) fn key(text: &str) -> String {
 /// and the key of what is left.
 pub(super) fn without_number(text: &str, prefixes: &[String]) -> Vec<(i64, String)> {
     let mut found = Vec::new();
-    let mut from = 0;
+    let mut from = if text.len() > LONGEST_NAME { text.len() } else { 0 };
     while let Some(start) = text[from..].find(|c: char| c.is_ascii_digit()).map(|offset| from + offset) {
         from = text[start..].find(|c: char| !c.is_ascii_digit()).map_or(text.len(), |length| start + length);
         let Ok(number) = text[start..from].parse() else { continue };

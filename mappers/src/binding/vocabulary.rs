@@ -200,9 +200,9 @@ impl Term {
     }
 
     fn value(&self, text: &str) -> Option<i64> {
-        let listed = |wanted: &str| {
-            self.values.iter().find(|(_, texts)| texts.iter().any(|text| key(text) == wanted)).map(|&(value, _)| value)
-        };
+        let lower = text.to_lowercase();
+        let text = lower.trim().strip_suffix("(default)").unwrap_or(&lower);
+        let listed = |wanted: &str| self.listed(wanted);
         listed(&key(text)).or_else(|| match self.parameter.kind {
             Kind::Number { unit, .. } => unit.read(text),
             Kind::Choice(_) => None,
@@ -210,8 +210,25 @@ impl Term {
             Kind::Function(_) => without_number(text, &["fc".to_owned(), "f".to_owned()])
                 .into_iter()
                 .find(|(code, rest)| listed(rest) == Some(*code))
-                .map(|(code, _)| code),
+                .map(|(code, _)| code)
+                .or_else(|| {
+                    self.values.iter().map(|&(code, _)| code).find(|&code| {
+                        let (whole, hex) =
+                            (key(text), [format!("0x{code:02x}"), format!("{code:02x}h"), format!("{code:02x}")]);
+                        let rests = hex.iter().flat_map(|hex| [whole.strip_prefix(hex), whole.strip_suffix(hex)]);
+                        rests.flatten().any(|rest| listed(rest) == Some(code))
+                    })
+                }),
         })
+    }
+
+    fn listed(&self, wanted: &str) -> Option<i64> {
+        self.values.iter().find(|(_, texts)| texts.iter().any(|text| key(text) == wanted)).map(|&(value, _)| value)
+    }
+
+    /// Whether `text` is one of its choices.
+    pub(super) fn is_listed(&self, text: &str) -> bool {
+        self.listed(&key(text)).is_some()
     }
 
     /// The manual's words for a value.

@@ -119,8 +119,12 @@ fn check_conflicts(points: &[Point], records: &[Record]) -> Result<(), ConfigErr
             )));
         }
         for address in point.range().filter(|_| point.write.is_some()) {
-            let writers: &mut Vec<usize> = written.entry((point.bus, point.slave, point.area, address)).or_default();
-            if let Some(&first) = writers.iter().find(|&&other| points[other].mask() & point.mask() != 0) {
+            let writers: &mut Vec<usize> = written.entry((point.bus, point.area, address)).or_default();
+            let same_device = |other: u8| other == point.slave || other == 0 || point.slave == 0;
+            if let Some(&first) = writers
+                .iter()
+                .find(|&&other| same_device(points[other].slave) && points[other].mask() & point.mask() != 0)
+            {
                 let cause = format!(
                     "overlapping writes: `{}` and `{}` ({}) both write {}:{address} of slave {}",
                     point.name,

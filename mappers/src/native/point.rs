@@ -83,8 +83,12 @@ impl Point {
                 )
             })?,
         };
-        let writes = choose(record, Column::Access, &[(&["read", "r", "ro"], false), (&["write", "w", "wo"], true)])?
-            .unwrap_or(false);
+        let writes = choose(
+            record,
+            Column::Access,
+            &[(&["read", "r", "ro", "readonly"], false), (&["write", "w", "wo", "writeonly"], true)],
+        )?
+        .unwrap_or(false);
         // On a serial line, 0 is a broadcast and the top addresses are reserved.
         let slaves = if buses[bus].line.is_some() { u32::from(!writes || bit.is_some())..=247 } else { 0..=255 };
         let slave = record.require(Column::Slave)?;

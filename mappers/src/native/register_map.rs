@@ -51,6 +51,13 @@ const SYNONYMS: [(&str, Column, &str); 9] = [
     ("safevalue", Column::Safe, ""),
 ];
 
+/// Headings that may mean one of ours, or something a little different.
+const LOOKALIKES: [(Column, &[&str]); 3] = [
+    (Column::Order, &["wordorder", "wordswap", "byteswap", "swap", "endian", "endianness"]),
+    (Column::Scale, &["multiplier", "factor", "gain", "divisor", "resolution"]),
+    (Column::Access, &["rw", "readwrite"]),
+];
+
 /// One point as written: the text of each column that is not empty.
 pub(super) struct Record {
     cells: Vec<(Column, String)>,
@@ -221,13 +228,22 @@ fn read_csv(path: &Path, bytes: &[u8]) -> Result<(Vec<Record>, Vec<String>), Con
             .help("start the table with a row of headings: name, slave, address, type")
     })?;
     let at = |line: usize, cause: String| ConfigError::new(path, format!("row {line}: {cause}")).at(line, "");
-    let (columns, ignored) = read_header(&header).map_err(|cause| at(header_line, cause))?;
+    let (columns, mut ignored) = read_header(&header).map_err(|cause| at(header_line, cause))?;
     let (file, mut records): (Rc<Path>, _) = (path.into(), Vec::new());
+    let (mut skipped, mut unheaded) = (Vec::new(), false);
     for (line, row) in rows(&text, separator).filter(|(line, row)| *line > header_line && *row != header) {
         let filled = || row.iter().enumerate().filter(|(_, cell)| !cell.is_empty());
-        if filled().count() == 1 && row[0].starts_with('#') {
+        let short = filled().count() < REQUIRED;
+        if row[0].starts_with('#') && (short || columns[0].is_some()) {
+            skipped.extend((!short).then_some(line));
             continue;
         }
+        // A title between two groups of points.
+        if filled().count() == 1 && !row[0].is_empty() && row.len() > 1 && !row[0].contains('\n') {
+            skipped.push(line);
+            continue;
+        }
+        unheaded |= filled().any(|(index, _)| header.get(index) == Some(""));
         if records.len() == MAX_POINTS {
             return Err(at(line, too_many()));
         }
@@ -252,9 +268,11 @@ fn read_csv(path: &Path, bytes: &[u8]) -> Result<(Vec<Record>, Vec<String>), Con
             origin: Origin::Row { file: file.clone(), line, separator },
         });
     }
-    let warning =
-        (!ignored.is_empty()).then(|| format!("{}: these columns are ignored: {}", path.display(), ignored.join(", ")));
-    Ok((records, warning.into_iter().collect()))
+    ignored.extend(unheaded.then(|| "one without a heading".to_owned()));
+    let skipped = skipped.iter().take(20).map(usize::to_string).collect();
+    let warnings = [("these columns are ignored", ignored), ("these rows are skipped as titles or comments", skipped)];
+    let warnings = warnings.iter().filter(|(_, items)| !items.is_empty());
+    Ok((records, warnings.map(|(what, items)| format!("{}: {what}: {}", path.display(), items.join(", "))).collect()))
 }
 
 type Columns = Vec<Option<(Column, &'static str)>>;
@@ -276,7 +294,8 @@ fn read_header(header: &csv::StringRecord) -> Result<(Columns, Vec<String>), Str
         // Ignoring a misspelt `scale` would give wrong values without a word.
         let name = column.name();
         let slip = |heading: &&&str| {
-            strsim::damerau_levenshtein(&key(heading), name) <= 1
+            LOOKALIKES.iter().any(|(like, headings)| *like == column && headings.contains(&key(heading).as_str()))
+                || strsim::damerau_levenshtein(&key(heading), name) <= 1
                 || (name.len() > 4 && key(heading).starts_with(&name[..4]) && key(heading).len() <= name.len() + 3)
         };
         if let Some(heading) = ignored.iter().find(slip) {

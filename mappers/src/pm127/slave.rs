@@ -71,7 +71,16 @@ fn is_output(area: Area) -> bool {
 fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
     let families: Vec<&str> = AREAS.iter().map(|&(name, _)| name).chain(["status"]).collect();
     let (mut station, vocabulary) = Station::read(setup, Role::Server, &PARAMETERS, &[], &families)?;
-    let modules = Modules::read(&mut station.device, &vocabulary, |_, family, numbers| {
+    let modules = Modules::read(&mut station.device, &vocabulary, |module, family, numbers| {
+        // The manual's modules lie one after the other, and have nothing to set.
+        if module
+            .parameters
+            .fields
+            .iter()
+            .any(|field| field.allowed.only().is_none() && field.name.to_lowercase().contains("addr"))
+        {
+            return Ok(None);
+        }
         Ok(match (AREAS.iter().find(|(name, _)| *name == family), numbers) {
             (Some(&(_, area)), &[bits @ 8..=1952]) if area.holds_bits() && bits % 8 == 0 => {
                 Some(Kind::Part(area, bits / 8))

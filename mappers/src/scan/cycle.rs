@@ -59,7 +59,8 @@ impl Cycle {
             let index = scan.position;
             let requested = entry.command.trigger == Trigger::OnRequest && entry.command.is_write();
             let allowance = scan.allowance.take().unwrap_or(entry.requested.len());
-            if requested && allowance > 1 && entry.has_work() {
+            // A backlog for a failing device must not hold up the scan.
+            if requested && allowance > 1 && entry.has_work() && entry.fault.is_none() {
                 scan.allowance = Some(allowance - 1);
             } else {
                 scan.position += 1;

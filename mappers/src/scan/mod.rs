@@ -96,7 +96,9 @@ impl Engine {
 
     /// Replaces all commands. Writes that are owed under the old ones are still delivered.
     pub(crate) fn load(&mut self, now: Instant, policy: Policy, commands: impl IntoIterator<Item = Command>) {
-        self.urgent.iter_mut().chain(&mut self.current).for_each(|job| job.command = None);
+        for job in self.urgent.iter_mut().chain(&mut self.current) {
+            job.superseded |= job.command.take().is_some_and(|index| !self.entries[index].is_live());
+        }
         self.events.clear();
         self.schedule = match policy.scan_period {
             Some(period) => Schedule::Cycle(Cycle::new(period, now)),

@@ -25,7 +25,14 @@ impl Engine {
             self.urgent.retain(|job| !job.is_safe_value_of(command));
             self.current.iter_mut().filter(|job| job.is_safe_value_of(command)).for_each(|job| job.superseded = true);
         }
+        self.suspend_if_dead(now, index);
         self.wake(now, index);
+    }
+
+    /// Gives an automatic write a value that is sent even if the device has it already.
+    pub(crate) fn send_value(&mut self, now: Instant, index: usize, data: Vec<u8>) {
+        (self.entries[index].value, self.entries[index].acknowledged) = (None, None);
+        self.set_value(now, index, data);
     }
 
     /// Notes that the controller gave a value that cannot be sent. It shows as the exception that a
@@ -74,6 +81,12 @@ impl Engine {
             if entry.supply == Supply::Never {
                 continue;
             }
+            // To hold the last value, the device must have it.
+            let on_its_way = |value: &Vec<u8>| {
+                self.current.as_ref().is_some_and(|job| job.command == Some(index) && job.request.data == *value)
+            };
+            let last =
+                entry.value.take().filter(|value| Some(value) != entry.acknowledged.as_ref() && !on_its_way(value));
             (entry.value, entry.refused) = (entry.command.safe.clone(), false);
             // A cyclic write is for a device that may have forgotten, so it is told once in any case.
             let fresh = std::mem::replace(&mut entry.supply, Supply::Safe) == Supply::Real
@@ -84,9 +97,9 @@ impl Engine {
                     .chain(&self.current)
                     .any(|job| job.is_safe_value_of(&entry.command) && !job.superseded)
             };
-            if let Some(data) =
-                entry.value.clone().filter(|_| (fresh || entry.value != entry.acknowledged) && !queued())
-            {
+            let data =
+                entry.value.clone().map_or(last, |value| (fresh || entry.value != entry.acknowledged).then_some(value));
+            if let Some(data) = data.filter(|_| entry.is_live() && !queued()) {
                 safe.push((entry.fault.is_some(), index, data));
             }
         }

@@ -12,7 +12,7 @@ pub(super) struct Job {
     pub(super) command: Option<usize>,
     pub(super) purpose: Purpose,
     pub(super) request: Request,
-    /// Real outputs have come since this safe value was queued.
+    /// It is no longer wanted, as when real outputs have come since a safe value was queued.
     pub(super) superseded: bool,
     mask: Option<u16>,
     /// The register as just read, for a masked write.
@@ -109,11 +109,19 @@ impl Engine {
             Reply::Data(data) => Ok(data),
             Reply::Failed(failure) if !matches!(failure, Failure::Exception(_)) && job.failures < job.retries => {
                 (job.failures, job.background) = (job.failures + 1, None);
-                return self.current = Some(job);
+                if job.purpose == Purpose::Scan {
+                    return self.current = Some(job);
+                }
+                let slave = job.request.slave;
+                self.urgent.push_front(job);
+                return self.let_safe_values_pass(slave);
             }
             Reply::Failed(failure) => Err(failure),
             _ => Ok(job.request.data.clone()),
         };
+        if silence {
+            self.let_safe_values_pass(job.request.slave);
+        }
         match (job.command, result) {
             (Some(index), result) => self.finish(cx.now, index, job.purpose, result),
             (None, Err(failure)) if job.purpose != Purpose::Scan => {
@@ -122,6 +130,16 @@ impl Engine {
             (None, _) => {}
         }
         self.end_scan_if_done(cx);
+    }
+
+    /// Moves a failing device's writes behind those of the others, while safe values wait. Each
+    /// device keeps its order, so nothing passes a broadcast.
+    fn let_safe_values_pass(&mut self, slave: u8) {
+        let jobs = self.urgent.make_contiguous();
+        let end = jobs.iter().position(|job| job.request.slave == 0).unwrap_or(jobs.len());
+        if jobs[..end].iter().any(|job| job.purpose == Purpose::Safe) {
+            jobs[..end].sort_by_key(|job| job.request.slave == slave);
+        }
     }
 
     fn finish(&mut self, now: Instant, index: usize, purpose: Purpose, result: Result<Vec<u8>, Failure>) {

@@ -65,6 +65,8 @@ pub(crate) struct Devices {
     pub(crate) failing: BTreeMap<u8, Failure>,
     /// Addresses that give exception 2.
     pub(crate) holes: BTreeSet<usize>,
+    /// Addresses that get no answer.
+    pub(crate) ignored: BTreeSet<usize>,
 }
 
 impl Devices {
@@ -89,6 +91,9 @@ impl Devices {
             self.failing.get(&slave).or(self.holes.range(access.range()).next().map(|_| &Failure::ILLEGAL_ADDRESS))
         {
             return Reply::Failed(failure);
+        }
+        if self.ignored.range(access.range()).next().is_some() {
+            return Reply::Failed(Failure::Timeout);
         }
         let mut read = vec![0; access.data_len()];
         for (index, address) in access.range().enumerate() {

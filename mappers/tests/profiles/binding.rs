@@ -263,3 +263,34 @@ fn an_oversized_or_unreadable_gsd_is_refused() {
     assert_mentions(&load(&site, &[("v.gsd", b"hello")]).err().unwrap(), &["site.toml:13", "v.gsd"]);
     assert_mentions(&load(&site, &[]).err().unwrap(), &["v.gsd", "No such file"]);
 }
+
+#[test]
+fn nor_is_a_default_taken_beside_an_unknown_parameter_of_the_same_shape() {
+    assert_unusable("lmp-100", &edited(lmp100(false), "Byte swap", "Endianness"), &["R01 Endianness"]);
+    assert_unusable("lmp-100", &edited(lmp100(false), "Control register", "Ctrl. reg."), &["Ctrl. reg."]);
+}
+
+#[test]
+fn a_function_may_show_its_code_in_hexadecimal_if_it_agrees() {
+    let accepted = |to| with("lmp-100", &edited(lmp100(false), "Write Multiple Coils", to), "").is_ok();
+    assert!(accepted("0F Write Multiple Coils") && accepted("Write Multiple Coils (0x0F) (default)"));
+    assert!(!accepted("Write Multiple Coils (0x10)"));
+}
+
+#[test]
+fn an_address_that_counts_from_zero_is_refused() {
+    let mut gsd = lmp100(false);
+    field(&mut gsd, "R01 Start address").allowed = Allowed::Range(0, 65_534);
+    assert_unusable("lmp-100", &gsd, &["R01 Start address", "counts from 1"]);
+}
+
+#[test]
+fn a_module_whose_fixed_count_belies_its_name_is_refused() {
+    let mut gsd = pm127_master();
+    let module = gsd.modules.iter_mut().find(|module| module.name == "Read 4 Words (4xxxx)").unwrap();
+    let mut fields = module.parameters.fields.clone();
+    fields.retain(|field| field.name != "No. of Points");
+    fields.push(Field::new("No. of Points", 6, DataType::Unsigned8, 2, Allowed::Range(2, 2), vec![]));
+    module.parameters = Layout::new(module.parameters.constants.clone(), fields);
+    assert_unusable("pm-127-master", &gsd, &["Read 4 Words", "4 points"]);
+}

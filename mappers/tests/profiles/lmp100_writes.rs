@@ -179,7 +179,7 @@ fn after_a_loss_or_at_shutdown_zeros_go_until_acknowledged_or_out_of_retries() {
             _ = bench.lose()
         }
         assert!(bench.gateway.owes_writes(bench.now));
-        assert_eq!(bench.run(5000).writes(), ["1 f16 0+1 0000", "1 f16 0+1 0000", "1 f16 0+1 0000", "2 f16 0+1 0000"]);
+        assert_eq!(bench.run(5000).writes(), ["1 f16 0+1 0000", "2 f16 0+1 0000", "1 f16 0+1 0000", "1 f16 0+1 0000"]);
         assert!(!bench.gateway.owes_writes(bench.now));
     }
 }

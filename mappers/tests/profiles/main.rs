@@ -13,3 +13,4 @@ mod pm127_master;
 mod pm127_slave;
 mod register_map;
 mod site;
+mod trouble;

@@ -18,7 +18,7 @@ pub(crate) fn native(site: &Site) -> &Native {
     (&*site.gateways[0].blueprint as &dyn Any).downcast_ref().unwrap()
 }
 
-fn bench(columns: &str, rows: &str) -> Bench {
+pub(crate) fn bench(columns: &str, rows: &str) -> Bench {
     let mut bench = Bench::of(&site(format!("name,slave,address,type{columns}\n{rows}").as_bytes(), "").unwrap());
     bench.start();
     bench
@@ -203,8 +203,18 @@ fn a_dead_device_that_is_only_written_is_probed_and_told_everything_again() {
     assert!((4..10).contains(&(bench.run(30_000).writes().len() - 2)));
     assert_eq!(
         (bench.inputs()[0], bench.fail(1, None).run(7000).writes()),
-        (0b100, vec!["1 f6 0+1 0003".to_owned(), "1 f6 1+1 0002".to_owned()])
+        (0b100, vec!["1 f6 1+1 0002".to_owned(), "1 f6 0+1 0003".to_owned()])
     );
+}
+
+#[test]
+fn a_served_write_reaches_the_device_each_time() {
+    let site = served("name,slave,address,type,access\nreset,1,40001,u16,write", "serve_writes = true").unwrap();
+    let mut bench = Bench::of(&site);
+    for _ in 0..2 {
+        assert_eq!(bench.gateway.serve(bench.now, 1, access(6, 0, 1), &[0, 1]), Reply::Written);
+        assert_eq!(bench.run(100).writes(), ["1 f6 0+1 0001"]);
+    }
 }
 
 #[test]

@@ -99,3 +99,25 @@ fn past_100000_points_the_map_is_refused_before_any_is_judged() {
     let csv = format!("name,slave,address,type\n{}", "a,1,1,x\n".repeat(100_001));
     assert_mentions(&site(csv.as_bytes(), "").err().unwrap(), &["row 100002", "limit is 100000"]);
 }
+
+#[test]
+fn comments_and_titles_between_points_are_skipped_and_named() {
+    let csv = b"name,slave,address,type,access,\n# volts, per phase\nVoltages,,,,\na,1,40001,u16,Read only,x\n#fan,2,40101,u16,write";
+    let site = site(csv, "").unwrap();
+    assert_eq!(native(&site).layout_csv().lines().count(), 2);
+    assert_mentions(
+        &site.gateways[0].blueprint.describe().warnings.join("\n"),
+        &["comments: 3, 5", "without a heading"],
+    );
+}
+
+#[test]
+fn a_column_that_may_change_values_is_not_ignored_and_a_broadcast_overlaps_every_slave() {
+    for (csv, words) in [
+        ("name,slave,address,type,Word order\na,1,40001,u32,CDAB", "call it `order`"),
+        ("name,slave,address,type,Multiplier\na,1,40001,u16,0.1", "call it `scale`"),
+        ("name,slave,address,type,access\na,0,40001,u16,write\nb,1,40001,u16,write", "overlapping writes"),
+    ] {
+        assert_mentions(&site(csv.as_bytes(), "").err().unwrap(), &[words]);
+    }
+}

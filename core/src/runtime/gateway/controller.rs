@@ -12,6 +12,9 @@ pub(super) struct Exchange {
     /// The parameters that passed the first check.
     parameters: Option<Vec<u8>>,
     configured: bool,
+    configuration: Vec<u8>,
+    /// The outputs that the mapper last took in without failing, since it was configured.
+    digested: Option<Vec<u8>>,
     /// The latest real outputs, unless Clear came after them.
     outputs: Option<Vec<u8>>,
     /// The parameters that were last logged, in words.
@@ -25,13 +28,40 @@ impl Default for Exchange {
             output_len: 0,
             parameters: None,
             configured: false,
+            configuration: Vec::new(),
+            digested: None,
             outputs: None,
             logged: String::new(),
         }
     }
 }
 
+/// Parameters, configuration and outputs that a mapper acted on before it failed.
+pub(super) struct Orphaned([Vec<u8>; 3]);
+
+impl Exchange {
+    pub(super) fn orphan(self) -> Option<Orphaned> {
+        Some(Orphaned([self.parameters?, self.configuration, self.digested?]))
+    }
+}
+
 impl Gateway {
+    /// Has a new mapper live through the old one's exchange and its loss, with no request in between.
+    pub(super) fn adopt_orphaned(&mut self, now: Instant) {
+        let Some(Orphaned([parameters, configuration, outputs])) = self.orphaned.take() else { return };
+        let adopted = self.call(now, |mapper, cx| {
+            mapper.check_parameters(cx, &parameters)?;
+            mapper.configure(cx, &parameters, &configuration)?;
+            for event in [Controller::Entered, Controller::Outputs(&outputs), Controller::Lost] {
+                mapper.handle_controller(cx, event);
+            }
+            Ok::<_, Refusal>(())
+        });
+        if adopted != Some(Ok(())) {
+            tracing::error!(gateway = %self.plan.name, "the safe state cannot be delivered; devices keep their last values");
+        }
+    }
+
     /// Takes in what the controller did.
     pub fn handle_report(&mut self, now: Instant, report: Report<'_>) {
         if matches!(self.phase, Phase::Failed | Phase::Stopping) {
@@ -74,6 +104,7 @@ impl Gateway {
             cx.image.mark_bad(&cx.areas.outputs);
             mapper.handle_controller(cx, Controller::Lost);
         });
+        self.exchange.digested = None;
     }
 
     fn handle_parameters(&mut self, now: Instant, ident: u16, data: &[u8]) {
@@ -117,6 +148,7 @@ impl Gateway {
         match result {
             Some(Ok(output_len)) => {
                 (self.exchange.output_len, self.exchange.configured) = (output_len, true);
+                configuration.clone_into(&mut self.exchange.configuration);
                 self.set_verdict(Verdict::Accepted);
                 self.log_parameters(now);
             }
@@ -198,6 +230,9 @@ impl Gateway {
             data.clone_into(cx.image.update(&cx.areas.outputs, now));
             mapper.handle_controller(cx, Controller::Outputs(data));
         });
+        if self.running.is_some() {
+            data.clone_into(self.exchange.digested.get_or_insert_default());
+        }
     }
 
     fn handle_clear(&mut self, now: Instant) {

@@ -22,6 +22,8 @@ pub enum Next {
 #[derive(Default)]
 pub(super) struct Lane {
     pub(super) driver_down: bool,
+    /// It takes no more requests.
+    closed: bool,
     in_flight: Option<InFlight>,
 }
 
@@ -57,10 +59,17 @@ impl Gateway {
 
     /// When the bus has something to send; never while a request is in progress.
     pub fn request_due(&mut self, now: Instant, bus: usize) -> Option<Instant> {
-        if self.lanes[bus].in_flight.is_some() || self.plan.buses[bus].role != Role::Client {
+        let lane = &self.lanes[bus];
+        if lane.in_flight.is_some() || lane.closed || self.plan.buses[bus].role != Role::Client {
             return None;
         }
         self.call(now, |mapper, _| mapper.request_due(bus)).flatten()
+    }
+
+    /// Gives out no more requests. Returns whether those in progress have ended.
+    pub(crate) fn close_lanes(&mut self) -> bool {
+        self.lanes.iter_mut().for_each(|lane| lane.closed = true);
+        self.lanes.iter().all(|lane| lane.in_flight.is_none())
     }
 
     /// Ends the request in progress. A reply that does not fit it becomes a bad one.

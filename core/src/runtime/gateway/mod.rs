@@ -18,7 +18,7 @@ use crate::mapper::{Areas, Context, Controller, Mapper, View};
 use crate::plugin::panic_message;
 use crate::role::{Identity, Snapshot, Verdict};
 use crate::site::GatewayPlan;
-use controller::Exchange;
+use controller::{Exchange, Orphaned};
 use field::Lane;
 
 /// How many scan times the status keeps.
@@ -26,7 +26,8 @@ const SCAN_HISTORY: usize = 120;
 
 /// A gateway. Reports, replies and the time go in; snapshots and requests come out.
 ///
-/// A panic in its mapper takes the station out of data exchange, and a new mapper starts later.
+/// A panic in its mapper takes the station out of data exchange, and a new mapper starts later,
+/// which first delivers the safe state.
 pub struct Gateway {
     plan: Arc<GatewayPlan>,
     identity: Identity,
@@ -37,6 +38,8 @@ pub struct Gateway {
     since: Instant,
     fault: Option<String>,
     exchange: Exchange,
+    /// What a mapper that failed had from the controller. The next one owes the safe state for it.
+    orphaned: Option<Orphaned>,
     lanes: Vec<Lane>,
     scans: VecDeque<Duration>,
     metrics: GatewayMetrics,
@@ -60,6 +63,7 @@ impl Gateway {
             since: now,
             fault: None,
             exchange: Exchange::default(),
+            orphaned: None,
             lanes: plan.buses.iter().map(|_| Lane::default()).collect(),
             scans: VecDeque::new(),
             metrics: GatewayMetrics::new(&plan),
@@ -100,6 +104,9 @@ impl Gateway {
     /// Lets go of the controller for good, and has the mapper deliver its safe state.
     pub fn shut_down(&mut self, now: Instant) {
         self.leave(now, "the gateway is stopping");
+        if self.orphaned.is_some() {
+            self.start_mapper(now);
+        }
         self.exchange = Exchange::default();
         self.call(now, |mapper, cx| mapper.handle_controller(cx, Controller::Shutdown));
         self.restart_at = None;
@@ -146,6 +153,7 @@ impl Gateway {
                     now,
                     if self.plan.station.is_some() { Phase::WaitingForParameters } else { Phase::Standalone },
                 );
+                self.adopt_orphaned(now);
             }
             Ok(Err(error)) => self.fail(now, &error.to_string()),
             Err(payload) => self.fail(now, panic_message(&*payload)),
@@ -174,7 +182,7 @@ impl Gateway {
     fn fail(&mut self, now: Instant, cause: &str) {
         tracing::error!(gateway = %self.plan.name, "the mapper failed: {cause}");
         self.running = None;
-        self.exchange = Exchange::default();
+        self.orphaned = std::mem::take(&mut self.exchange).orphan().or(self.orphaned.take());
         self.lanes.iter_mut().for_each(Lane::disown);
         self.fault = Some(format!("the mapper failed: {cause}"));
         if self.phase != Phase::Stopping {

@@ -131,7 +131,8 @@ impl ModbusMaster {
                     }
                     Medium::Network(address, _) => Transport::Tcp(Connection::new(self.bus.clone(), address.clone())),
                 };
-                let master = Master { turnaround: self.turnaround, quiet: self.quiet, ..Master::new(timing) };
+                let mut master = Master { turnaround: self.turnaround, quiet: self.quiet, ..Master::new(timing) };
+                master.inherit(Instant::now());
                 Shell {
                     master,
                     transport,

@@ -37,6 +37,8 @@ pub struct Master {
     pub quiet: Option<Duration>,
     receiver: Receiver,
     overdue: Overdue,
+    /// When it took the line over from a master whose replies may still come.
+    inherited: Option<Instant>,
     /// The end of the last byte on the line, ours or theirs.
     busy_until: Option<Instant>,
     last_byte: Option<Instant>,
@@ -72,6 +74,7 @@ impl Master {
             quiet: None,
             receiver: Receiver::new(timing.framing),
             overdue: Overdue::default(),
+            inherited: None,
             busy_until: None,
             last_byte: None,
             transaction: 0,
@@ -79,6 +82,12 @@ impl Master {
             reply: None,
             notes: VecDeque::new(),
         }
+    }
+
+    /// Notes that another master may have had the line until now. The first request waits as it would
+    /// for a late reply.
+    pub fn inherit(&mut self, now: Instant) {
+        self.inherited = (self.timing.framing != Framing::Mbap).then_some(now);
     }
 
     /// Starts afresh on a line that was just opened or set. Replies that are overdue stay so.
@@ -110,7 +119,7 @@ impl Master {
         self.transaction = self.transaction.wrapping_add(1);
         let frame =
             self.timing.framing.encode(request.slave, self.transaction, &encode_request(request.access, &request.data));
-        let start = self.overdue.blocks(request).unwrap_or(now);
+        let start = self.blocked_until(request).map_or(now, |until| until.max(now));
         let deadline = start
             + request.timeout
             + self.timing.gap
@@ -150,7 +159,7 @@ impl Master {
         if let Some(current) = &mut self.current {
             current.sent = Some(end);
             current.deadline = end + if broadcast { self.turnaround } else { current.request.timeout };
-            self.busy_until = Some(end);
+            (self.busy_until, self.inherited) = (Some(end), None);
         }
     }
 
@@ -292,14 +301,22 @@ impl Master {
     fn finish(&mut self, reply: Reply, settled: bool) {
         let Some(Transaction { request, deadline, .. }) = self.current.take() else { return };
         if self.timing.framing != Framing::Mbap {
-            let until = deadline + self.quiet.unwrap_or(request.timeout.clamp(QUIET[0], QUIET[1]));
+            let until = deadline + self.quiet_time(&request);
             self.overdue.note(request, until, settled);
         }
         self.reply = Some(reply);
     }
 
     fn send_at(&self, current: &Transaction) -> Option<Instant> {
-        self.free_at().max(self.overdue.blocks(&current.request))
+        self.free_at().max(self.blocked_until(&current.request))
+    }
+
+    fn blocked_until(&self, request: &Request) -> Option<Instant> {
+        self.overdue.blocks(request).max(self.inherited.map(|since| since + self.quiet_time(request)))
+    }
+
+    fn quiet_time(&self, request: &Request) -> Duration {
+        self.quiet.unwrap_or(request.timeout.clamp(QUIET[0], QUIET[1]))
     }
 
     /// When the pause since the last byte becomes too long for one frame.

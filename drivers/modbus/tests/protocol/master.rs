@@ -301,3 +301,15 @@ fn over_tcp_a_stale_transaction_is_skipped() {
     assert_eq!(bench.transact(&read(7), &hex("03 02 00 63  00 02 00 00 00 05 01 03 02 00 2A")), answer());
     assert_eq!(bench.transact(&read(7), b"HTTP/1.1 400"), failed(Failure::BadReply));
 }
+
+#[test]
+fn a_reply_to_the_master_that_had_the_line_before_is_not_taken() {
+    let mut bench = MasterBench::new();
+    bench.master.inherit(bench.now);
+    bench.master.submit(bench.now, &read(5));
+    assert_eq!(bench.master.poll_transmit(bench.now + ms(150)), None);
+    bench.now += ms(150);
+    bench.feed(&hex(R));
+    assert_eq!(bench.master.poll_reply(), None);
+    assert!(bench.master.poll_transmit(bench.now + ms(2000)).is_some());
+}

@@ -56,6 +56,8 @@ pub enum Note<'a> {
 pub(crate) struct Stations {
     /// In order of address.
     stations: Vec<Station>,
+    /// A bit for each master that has broadcast its state.
+    heard: u128,
     /// A bit for each master whose latest broadcast said Clear.
     clearing: u128,
     /// The station that has something to report.
@@ -95,12 +97,14 @@ impl Stations {
         }
         self.unflushed = Some(index);
         let station = &mut self.stations[index];
-        let reply = station.handle_request(now, request, self.clearing >> request.from & 1 == 1, gateways);
+        let clearing = (self.heard >> request.from & 1 == 1).then_some(self.clearing >> request.from & 1 == 1);
+        let reply = station.handle_request(now, request, clearing, gateways);
         Some((reply, station.delays(baud)))
     }
 
     fn global_control(&mut self, request: &Telegram<'_>, command: u8, groups: u8, gateways: &mut impl Gateways) {
         if request.to == BROADCAST && groups == 0 {
+            self.heard |= 1 << request.from;
             self.clearing =
                 self.clearing & !(1 << request.from) | u128::from(command & exchange::CLEAR != 0) << request.from;
         }
@@ -129,6 +133,7 @@ impl Stations {
 
     pub(crate) fn leave_all(&mut self, why: Departure, gateways: &mut impl Gateways) {
         self.flush(gateways);
+        self.heard = 0;
         self.stations.iter_mut().for_each(|station| station.drop_master(why, gateways));
     }
 }

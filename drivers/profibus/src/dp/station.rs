@@ -49,6 +49,8 @@ struct Owner {
     address: u8,
     state: State,
     groups: u8,
+    /// The Sync_Req and Freeze_Req bits, and the user parameters.
+    parameters: (u8, Data),
     /// The watchdog's time, and when it expires.
     watchdog: Option<(Duration, Instant)>,
     exchange: Exchange,
@@ -97,7 +99,7 @@ impl Station {
         &mut self,
         now: Instant,
         request: &Telegram<'_>,
-        master_clearing: bool,
+        master_clearing: Option<bool>,
         gateways: &mut impl Gateways,
     ) -> Bytes {
         if !SEND_AND_REQUEST.contains(&request.function()) {
@@ -176,7 +178,7 @@ impl Station {
         if std::mem::take(&mut self.entered) {
             gateways.report(address, Report::Entered);
         }
-        if let Some(report) = self.owner.as_mut().and_then(|owner| owner.exchange.take_report()) {
+        while let Some(report) = self.owner.as_mut().and_then(|owner| owner.exchange.take_report()) {
             gateways.report(address, report);
         }
         match self.untold.take() {
@@ -220,8 +222,8 @@ impl Station {
             return status(request, SERVICE_NOT_ACTIVE);
         };
         match request.data {
-            outputs if outputs.len() == snapshot.output_len() => owner.exchange.receive(Some(outputs)),
-            [] if fail_safe => owner.exchange.receive(None),
+            outputs if outputs.len() == snapshot.output_len() => owner.exchange.receive(now, Some(outputs)),
+            [] if fail_safe => owner.exchange.receive(now, None),
             _ => {
                 self.leave(CFG_FAULT, Untold::Left(Departure::WrongLength));
                 return status(request, SERVICE_NOT_ACTIVE);
@@ -237,7 +239,7 @@ impl Station {
         }
     }
 
-    fn set_parameters(&mut self, now: Instant, request: &Telegram<'_>, master_clearing: bool) {
+    fn set_parameters(&mut self, now: Instant, request: &Telegram<'_>, master_clearing: Option<bool>) {
         if self.owner.as_ref().is_some_and(|owner| owner.address != request.from) {
             return;
         }
@@ -259,20 +261,29 @@ impl Station {
         let ident = u16::from_be_bytes([ident_high, ident_low]);
         let (sync, freeze) = (mode & SYNC_REQ != 0, mode & FREEZE_REQ != 0);
         let watchdog = (mode & WATCHDOG_ON != 0).then(|| Duration::from_millis(10) * factor_1.into() * factor_2.into());
+        let (parameters, timed) =
+            ((mode & (SYNC_REQ | FREEZE_REQ), data(user)), watchdog.map(|time| (time, now + time)));
         if ident != identity.ident {
             self.leave(PRM_FAULT, Untold::Parameters(ident, data(user)));
         } else if watchdog == Some(Duration::ZERO) {
             self.leave(PRM_FAULT, Untold::Left(Departure::Malformed));
         } else if (sync && !identity.sync) || (freeze && !identity.freeze) {
             self.leave(NOT_SUPPORTED, Untold::Left(Departure::Unsupported));
+        } else if let Some(owner) = self
+            .owned_by(request.from)
+            .filter(|owner| owner.state == State::Exchanging && owner.parameters == parameters)
+        {
+            (owner.groups, owner.watchdog) = (groups, timed);
         } else {
-            let clearing = master_clearing || self.owner.as_ref().is_some_and(|owner| owner.exchange.is_cleared());
+            let cleared = self.owner.as_ref().is_some_and(|owner| owner.exchange.is_cleared());
+            let clearing = cleared.then_some(true).or(master_clearing);
             self.leave(0, Untold::Parameters(ident, data(user)));
             self.owner = Some(Owner {
                 address: request.from,
                 state: State::WaitingForConfiguration,
                 groups,
-                watchdog: watchdog.map(|time| (time, now + time)),
+                parameters,
+                watchdog: timed,
                 exchange: Exchange::new(sync, freeze, clearing),
                 last_cycle: None,
             });

@@ -33,6 +33,9 @@ pub struct Framer {
     in_step: bool,
     last_byte: Option<Instant>,
     wake: Option<Instant>,
+    /// Since when the front has waited for the rest of its frame.
+    waiting_since: Option<Instant>,
+    character: Duration,
     idle: Duration,
     patience: Duration,
 }
@@ -75,6 +78,8 @@ impl Framer {
             in_step: true,
             last_byte: None,
             wake: None,
+            waiting_since: None,
+            character: Duration::ZERO,
             idle: Duration::ZERO,
             patience: Duration::ZERO,
         };
@@ -83,6 +88,7 @@ impl Framer {
     }
 
     pub(crate) fn set_line(&mut self, line: Line) {
+        self.character = line.characters(1);
         self.idle = line.bits(IDLE_BITS);
         self.patience = ADAPTER_PAUSE + line.characters(FIFO);
     }
@@ -132,8 +138,10 @@ impl Framer {
         if self.bytes.is_empty() {
             return None;
         }
+        self.give_up_on_cut_frame(now);
         match self.step(self.silence(now)) {
             Step::Wait(silence) => {
+                self.waiting_since.get_or_insert(now);
                 self.wake = self.last_byte.map(|last| last + silence);
                 None
             }
@@ -151,6 +159,18 @@ impl Framer {
         }
     }
 
+    /// On a busy line, the silence after a frame that was cut short comes in instalments. Once they
+    /// add up to more than an adapter can explain, a telegram after a pause is no part of that frame.
+    fn give_up_on_cut_frame(&mut self, now: Instant) {
+        let explained = self.patience + self.character * self.bytes.len() as u32;
+        if self.sealed == 0
+            && self.waiting_since.is_some_and(|since| now > since + explained)
+            && parse(&self.bytes) == Parsed::Partial
+        {
+            self.sealed = self.telegram_ending_at(self.bytes.len()).unwrap_or(0);
+        }
+    }
+
     fn step(&self, silence: Duration) -> Step {
         let end = if self.sealed > 0 { self.sealed } else { self.bytes.len() };
         let (frame, length) = match parse(&self.bytes[..end]) {
@@ -158,7 +178,9 @@ impl Framer {
             Parsed::Partial if self.sealed == 0 && silence < self.patience => return Step::Wait(self.patience),
             Parsed::Partial | Parsed::Invalid => return Step::Noise(self.noise_length(end)),
         };
-        if self.is_spliced(length) {
+        // A frame that lost bytes can be filled up by the next one, and then ends on that one's end
+        // delimiter; its 8-bit checksum would let one in 256 of those through.
+        if self.telegram_ending_at(length).is_some() {
             return Step::Noise(1);
         }
         if self.in_step {
@@ -186,11 +208,10 @@ impl Framer {
         (1..end).find(|&at| parse(&self.bytes[at..=at]) != Parsed::Invalid).unwrap_or(end)
     }
 
-    /// A frame that lost bytes can be filled up by the next one, and then ends on that one's end
-    /// delimiter; its 8-bit checksum would let one in 256 of those through.
-    fn is_spliced(&self, length: usize) -> bool {
-        let mut inner = self.pauses.iter().filter(|pause| (1..length).contains(pause));
-        inner.any(|&pause| matches!(parse(&self.bytes[pause..length]), Parsed::Whole(Frame::Telegram(_), inner) if pause + inner == length))
+    /// The pause, past the front, from which one whole telegram reaches to `end`.
+    fn telegram_ending_at(&self, end: usize) -> Option<usize> {
+        let mut inner = self.pauses.iter().copied().filter(|pause| (1..end).contains(pause));
+        inner.find(|&pause| matches!(parse(&self.bytes[pause..end]), Parsed::Whole(Frame::Telegram(_), length) if pause + length == end))
     }
 
     fn silence(&self, now: Instant) -> Duration {
@@ -200,6 +221,7 @@ impl Framer {
     fn forget_handed(&mut self) {
         let handed = std::mem::take(&mut self.handed);
         if handed > 0 {
+            self.waiting_since = None;
             self.bytes.drain(..handed);
             self.sealed = self.sealed.saturating_sub(handed);
             self.pauses.retain(|pause| pause.checked_sub(handed).map(|moved| *pause = moved).is_some());

@@ -98,3 +98,21 @@ fn sync_and_freeze_need_to_be_asked_for_in_the_parameters() {
     bench.control(MASTER, SYNC | FREEZE, 0);
     assert_eq!(bench.diagnosis(MASTER)[1], 0x04);
 }
+
+#[test]
+fn zeros_from_a_master_that_has_not_said_its_state_wait_until_it_shows() {
+    let zeros = || {
+        let mut bench = Bench::exchanging();
+        assert_eq!((bench.exchange(&[0, 0]), bench.reports().len()), (inputs(0x08, &[0xAA, 0xBB]), 0));
+        bench
+    };
+    let mut bench = zeros();
+    bench.control(MASTER, CLEAR, 0);
+    assert_eq!(bench.reports(), ["Clear"]);
+    let mut bench = zeros();
+    bench.exchange(&[0, 1]);
+    assert_eq!(bench.reports(), ["Outputs([0, 0])", "Outputs([0, 1])"]);
+    let mut bench = zeros();
+    let cycles = (1..).find(|_| !bench.exchange(&[0, 0]).is_empty() && bench.reports() == ["Outputs([0, 0])"]);
+    assert_eq!(cycles, Some(200));
+}

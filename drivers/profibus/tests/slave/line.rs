@@ -135,3 +135,12 @@ fn a_cut_off_request_is_not_filled_up_by_the_next_frame() {
         assert_eq!((bench.send(&poll), bench.reports()), (vec![], vec![]));
     }
 }
+
+#[test]
+fn a_neighbours_cut_off_frame_does_not_swallow_requests_on_a_busy_line() {
+    let mut bench = Bench::exchanging();
+    bench.send(&[0x68, 200, 200, 0x68, 2, 9, 8, 1, 2, 3]);
+    let request = bench.request(MASTER, None, &[1, 2]);
+    let unanswered = (0..20).take_while(|_| bench.wait(ms(25)).is_empty() && bench.send(&request) != answer());
+    assert_eq!(unanswered.count(), 2);
+}

@@ -195,3 +195,12 @@ fn stations_on_one_port_have_their_own_state_and_watchdog() {
     }
     assert_eq!(bench.reports(), ["9: Outputs([0, 9])", "Left(Watchdog)", "9: Outputs([0, 9])", "9: Outputs([0, 9])"]);
 }
+
+#[test]
+fn the_same_parameters_again_leave_data_exchange_alone_and_others_end_it() {
+    let mut bench = Bench::exchanging();
+    bench.service(MASTER, 61, &PARAMETERS);
+    assert_eq!((bench.exchange(&[1, 2]), bench.reports().len()), (inputs(0x08, &[0xAA, 0xBB]), 1));
+    bench.service(MASTER, 61, &[&PARAMETERS[..7], &[0x78]].concat());
+    assert_eq!(bench.exchange(&[1, 2]), not_active(MASTER));
+}

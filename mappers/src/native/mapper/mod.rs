@@ -89,6 +89,14 @@ impl Gateway {
         lane.tasks.push(Task::Read(block));
     }
 
+    fn take_events(&mut self, cx: &mut Context<'_>) {
+        for bus in 0..self.lanes.len() {
+            while let Some(event) = self.lanes[bus].engine.poll_event() {
+                self.handle_event(cx, bus, event);
+            }
+        }
+    }
+
     fn handle_event(&mut self, cx: &mut Context<'_>, bus: usize, event: Event) {
         let (command, result) = match event {
             Event::Finished(command, result) => (command, result),
@@ -189,7 +197,8 @@ impl Mapper for Gateway {
 
     fn handle_controller(&mut self, cx: &mut Context<'_>, event: Controller<'_>) {
         if let Controller::Outputs(outputs) = event {
-            return self.handle_outputs(cx, outputs);
+            self.handle_outputs(cx, outputs);
+            return self.take_events(cx);
         }
         for Lane { engine, .. } in &mut self.lanes {
             match event {
@@ -214,9 +223,7 @@ impl Mapper for Gateway {
 
     fn handle_reply(&mut self, cx: &mut Context<'_>, bus: usize, reply: Reply) {
         self.lanes[bus].engine.handle_reply(cx, reply);
-        while let Some(event) = self.lanes[bus].engine.poll_event() {
-            self.handle_event(cx, bus, event);
-        }
+        self.take_events(cx);
     }
 
     fn listener(&self, _: usize) -> Option<Listener> {

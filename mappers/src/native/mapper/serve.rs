@@ -62,7 +62,8 @@ impl Gateway {
                 point.bus,
             ));
         }
-        writes.into_iter().for_each(|(command, data, bus)| self.lanes[bus].engine.set_value(cx.now, command, data));
+        writes.into_iter().for_each(|(command, data, bus)| self.lanes[bus].engine.send_value(cx.now, command, data));
+        self.take_events(cx);
         Ok(())
     }
 }

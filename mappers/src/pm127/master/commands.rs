@@ -90,16 +90,26 @@ impl Kind {
             return Ok(None);
         }
         let binding = Binding::new(&module.parameters, vocabulary, &PARAMETERS[..if least < most { 3 } else { 2 }], 0)?;
-        let shown = module
-            .parameters
-            .fields
-            .iter()
-            .filter(|field| is_function(field))
-            .find_map(|field| field.text(field.default)?.trim().parse::<u8>().ok());
+        let shown = module.parameters.fields.iter().filter(|field| is_function(field)).find_map(|field| {
+            let text = field.text(field.default)?.trim().to_lowercase();
+            let hex = text.strip_prefix("0x").or(text.strip_suffix('h'));
+            u8::from_str_radix(hex.unwrap_or(&text), if hex.is_some() { 16 } else { 10 }).ok()
+        });
         // Some makers of such files write 15 and 16 in hexadecimal, as 0F and 10.
         if let Some(code) = shown.filter(|&code| code != function.code() && (code, function.code()) != (10, 16)) {
             return Err(Unbindable(
                 format!("the name says function {}, and the Function parameter {code}", function.code()),
+                dismiss_advice(&module.name),
+            ));
+        }
+        let with_count = Binding::new(&module.parameters, vocabulary, &PARAMETERS, 0).ok().filter(|_| least == most);
+        if let Some(count) = with_count
+            .as_ref()
+            .and_then(|binding| binding.get(0, &POINTS).field()?.allowed.only())
+            .filter(|&count| count != most as i64)
+        {
+            return Err(Unbindable(
+                format!("the name says {most} points, and the parameter {count}"),
                 dismiss_advice(&module.name),
             ));
         }
