@@ -29,7 +29,7 @@ fn plant() -> (Gateway, Devices, Diary, Master, (Site, Pty)) {
         Site::new(Drivers::Bundled, &one_gateway("native", "baud = 115200", &points).replace("187500", "12000000"));
     let (dp, devices) = (plug(&site.path("dp")), Devices::plug(&site.path("field")));
     let (diary, gateway, mut master) = (pace(&devices, LINE), site.run(), Master::new(&dp));
-    master.start(&exported(&site)).cycle();
+    master.start(&exported(&site)).cycle_until("the first output", |_| !devices.state().writes.is_empty());
     (gateway, devices, diary, master, (site, dp))
 }
 

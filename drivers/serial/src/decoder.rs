@@ -79,6 +79,11 @@ impl Decoder {
             return None;
         }
         let mut chunk = Chunk { length: 0, bytes: [0; READ + ECHO] };
+        let rest = &self.raw[self.position..];
+        if !self.damaged && self.escape == Escape::None && self.echo.is_empty() && !rest.contains(&0xFF) {
+            chunk.extend(rest);
+            self.position = self.raw.len();
+        }
         while !self.damaged && self.position < self.raw.len() {
             let byte = self.raw[self.position];
             self.position += 1;
@@ -130,10 +135,8 @@ impl Decoder {
 
 impl Chunk {
     fn extend(&mut self, bytes: &[u8]) {
-        for &byte in bytes {
-            self.bytes[self.length] = byte;
-            self.length += 1;
-        }
+        self.bytes[self.length..][..bytes.len()].copy_from_slice(bytes);
+        self.length += bytes.len();
     }
 }
 

@@ -4,9 +4,11 @@
 
 use std::ffi::c_int;
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
 use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
 use tokio_serial::SerialStream;
 
 use crate::control::{Control, PC_UART_RATE};
@@ -30,9 +32,14 @@ const LOW_LATENCY: c_int = 1 << 13;
 /// `TIOCSER_TEMT`: the shift register is empty.
 const TRANSMITTER_EMPTY: c_int = 1;
 
-pub(crate) fn descriptor(stream: &SerialStream) -> BorrowedFd<'_> {
-    // SAFETY: the stream owns the descriptor, and is borrowed for as long as the result lives.
-    unsafe { BorrowedFd::borrow_raw(stream.as_raw_fd()) }
+/// Takes the port over from tokio-serial, which also watches it for writing, and so wakes the thread
+/// for nothing after every frame that is sent.
+pub(crate) fn watch_for_reading(stream: SerialStream) -> io::Result<AsyncFd<OwnedFd>> {
+    // SAFETY: the stream owns the descriptor while it is copied, and the `AsyncFd` owns the copy.
+    unsafe {
+        let copy = BorrowedFd::borrow_raw(stream.as_raw_fd()).try_clone_to_owned()?;
+        Ok(AsyncFd::register_with_interest(copy, Interest::READABLE)?)
+    }
 }
 
 /// # Safety

@@ -1,25 +1,28 @@
 //! One open port.
 
 use std::io;
+use std::os::fd::{AsFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use busway_core::driver::Timer;
 use busway_core::role::Line;
-use rustix::termios::{QueueSelector, tcflush};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use rustix::io::Errno;
+use rustix::termios::{QueueSelector, ioctl_tiocnxcl, tcflush};
+use tokio::io::unix::AsyncFd;
 use tokio_serial::{ErrorKind, SerialStream};
 
 use crate::control::{self, Control, Latency};
 use crate::decoder::{Decoder, Input, READ};
-use crate::ioctl::descriptor;
+use crate::ioctl::watch_for_reading;
 use crate::settings::{PortSettings, Turning};
 
 /// How long past a frame's own time the kernel may take to accept it.
 const WRITE_GRACE: Duration = Duration::from_millis(250);
+const WRITE_RETRY: Duration = Duration::from_millis(1);
 
 /// An open, exclusively held port. Errors are words for the user, without the port's name.
 pub struct Port {
-    stream: SerialStream,
+    fd: AsyncFd<OwnedFd>,
     settings: PortSettings,
     line: Line,
     latency: Latency,
@@ -34,21 +37,22 @@ impl Port {
         // The rate is set below, where it is read back.
         let builder = tokio_serial::new(settings.path.to_string_lossy(), 9600);
         let stream = SerialStream::open(&builder).map_err(|error| explain(&error))?;
+        let fd = watch_for_reading(stream).map_err(|error| error.to_string())?;
         let timer = Timer::new().map_err(|error| error.to_string())?;
-        let latency = control::lower_latency(&descriptor(&stream));
+        let latency = control::lower_latency(&fd.as_fd());
         let mut port =
-            Self { stream, settings: settings.clone(), line, latency, decoder: Decoder::default(), timer, unheard: 0 };
-        control::set_turning(&descriptor(&port.stream), settings.turning, settings.echo)?;
+            Self { fd, settings: settings.clone(), line, latency, decoder: Decoder::default(), timer, unheard: 0 };
+        control::set_turning(&port.fd.as_fd(), settings.turning, settings.echo)?;
         port.set_line(line)?;
         // What waited in the kernel is of unknown age, and was not marked.
-        tcflush(descriptor(&port.stream), QueueSelector::IFlush).map_err(|error| error.to_string())?;
+        tcflush(port.fd.as_fd(), QueueSelector::IFlush).map_err(|error| error.to_string())?;
         Ok(port)
     }
 
     /// Changes the line settings, and checks that they hold.
     pub fn set_line(&mut self, line: Line) -> Result<(), String> {
         self.line = line;
-        control::set_line(&descriptor(&self.stream), line)
+        control::set_line(&self.fd.as_fd(), line)
     }
 
     /// The adapter's latency timer, after asking for the lowest.
@@ -58,7 +62,7 @@ impl Port {
 
     /// Whether it is a pseudo-terminal, which has no rate and no parity.
     pub fn is_pseudo_terminal(&self) -> bool {
-        descriptor(&self.stream).is_pseudo_terminal()
+        self.fd.as_fd().is_pseudo_terminal()
     }
 
     /// Waits for the next thing on the line. It can be cancelled safely.
@@ -67,11 +71,20 @@ impl Port {
             if let Some(input) = self.decoder.pop() {
                 return Ok(input);
             }
+            let mut ready = self.fd.readable().await?;
+            // Unlike `readable`, this gives a line that never pauses no hold on the thread.
+            tokio::task::coop::consume_budget().await;
             let mut raw = [0; READ];
-            match self.stream.read(&mut raw).await? {
-                0 => return Err(io::Error::other("it hung up")),
-                count => self.decoder.push(&raw[..count]),
+            let count = match rustix::io::read(&self.fd, &mut raw) {
+                Ok(0) => return Err(io::Error::other("it hung up")),
+                Err(Errno::AGAIN) => 0,
+                result => result?,
+            };
+            // A terminal gives all that it has, so a short read saves asking again.
+            if count < READ {
+                ready.clear_ready();
             }
+            self.decoder.push(&raw[..count]);
         }
     }
 
@@ -79,7 +92,7 @@ impl Port {
     pub(crate) fn read_now(&mut self) -> Option<Input> {
         self.decoder.pop().or_else(|| {
             let mut raw = [0; READ];
-            let count = self.stream.try_read(&mut raw).ok()?;
+            let count = rustix::io::read(&self.fd, &mut raw).ok()?;
             self.decoder.push(&raw[..count]);
             self.decoder.pop()
         })
@@ -92,20 +105,23 @@ impl Port {
             self.unheard = if self.decoder.expect_echo(frame) { 0 } else { self.unheard.saturating_add(1) };
         }
         if let Turning::Rts(level) = self.settings.turning {
-            descriptor(&self.stream).set_rts(level)?;
+            self.fd.as_fd().set_rts(level)?;
         }
         let duration = self.line.characters(frame.len());
-        let written = self
-            .stream
-            .try_write(frame)
-            .or_else(|error| if error.kind() == io::ErrorKind::WouldBlock { Ok(0) } else { Err(error) })?;
-        if written < frame.len() {
-            let rest = tokio::time::timeout(duration + WRITE_GRACE, self.stream.write_all(&frame[written..])).await;
-            rest.map_err(|_| io::Error::other("it does not take what is written to it"))??;
+        let (mut rest, limit) = (frame, Instant::now() + duration + WRITE_GRACE);
+        while !rest.is_empty() {
+            match rustix::io::write(&self.fd, rest) {
+                Err(Errno::AGAIN) if Instant::now() > limit => {
+                    return Err(io::Error::other("it does not take what is written to it"));
+                }
+                // The kernel's buffer holds many frames, so this is a port in trouble.
+                Err(Errno::AGAIN) => self.timer.sleep_until(Some(Instant::now() + WRITE_RETRY)).await?,
+                written => rest = &rest[written?..],
+            }
         }
         let end = Instant::now() + duration;
         if let Turning::Rts(level) = self.settings.turning {
-            turn_back(&descriptor(&self.stream), &mut self.timer, self.line, end, !level).await?;
+            turn_back(&self.fd.as_fd(), &mut self.timer, self.line, end, !level).await?;
         }
         Ok(end)
     }
@@ -129,11 +145,11 @@ impl Drop for Port {
     fn drop(&mut self) {
         // Closing waits for unsent bytes, and the exclusive flag outlives it while anyone else has
         // the terminal open. Each step fails only on a port that is gone.
-        let _ = tcflush(descriptor(&self.stream), QueueSelector::OFlush);
+        let _ = tcflush(self.fd.as_fd(), QueueSelector::OFlush);
         if let Turning::Rts(level) = self.settings.turning {
-            let _ = descriptor(&self.stream).set_rts(!level);
+            let _ = self.fd.as_fd().set_rts(!level);
         }
-        let _ = self.stream.set_exclusive(false);
+        let _ = ioctl_tiocnxcl(&self.fd);
     }
 }
 
