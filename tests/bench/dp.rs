@@ -68,25 +68,17 @@ impl Stations {
     fn exchange(&mut self) -> Duration {
         self.cycles += 1;
         self.master.address = ADDRESS + (self.cycles % u32::from(self.count)) as u8;
-        self.master.output(16, &self.cycles.to_be_bytes());
-        self.repeat()
-    }
-
-    fn repeat(&mut self) -> Duration {
-        let outputs = self.master.outputs.clone();
+        let outputs = self.master.output(16, &self.cycles.to_be_bytes()).outputs.clone();
         let request = self.master.request(None, &outputs);
         round_trip(&self.master.wire, &request, FRAME)
     }
 }
 
-fn echo(options: &[&str]) -> impl FnMut() -> Duration {
+fn echo() -> impl FnMut() -> Duration {
     let site = Site::new(Drivers::Bundled, "");
     let wire = plug(&site.path("line"));
     let program = Gateway::start(
-        Command::new(build::c("tests/bench/echo.c", &site.path("echo"), &[]))
-            .arg(wire.path())
-            .arg(FRAME.to_string())
-            .args(options),
+        Command::new(build::c("tests/bench/echo.c", &site.path("echo"), &[])).arg(wire.path()).arg(FRAME.to_string()),
     );
     move || {
         let _kept = (&program, &site);
@@ -95,15 +87,15 @@ fn echo(options: &[&str]) -> impl FnMut() -> Duration {
 }
 
 pub(crate) fn reply() {
-    let [mut resting, mut bundled, mut plugin] =
-        [Drivers::Bundled, Drivers::Bundled, Drivers::Plugins].map(|drivers| Stations::start(drivers, 1, "0", ""));
+    let [mut bundled, mut plugin] =
+        [Drivers::Bundled, Drivers::Plugins].map(|drivers| Stations::start(drivers, 1, "0", ""));
+    let mut idle = Stations::start(Drivers::Bundled, 1, "60000", "");
     compare(
         &mut [
-            ("bare C echo", &mut echo(&[])),
-            ("C echo, epoll and parity", &mut echo(&["careful"])),
-            ("busway, outputs at rest", &mut || resting.repeat()),
+            ("bare C echo", &mut echo()),
             ("busway", &mut || bundled.exchange()),
             ("busway, as a plugin", &mut || plugin.exchange()),
+            ("busway, Modbus line idle", &mut || idle.exchange()),
         ],
         200,
         PAUSE,

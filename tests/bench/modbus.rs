@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use busway_core::role::{Line, Parity};
+use rustix::thread::{CpuSet, Pid, sched_setaffinity};
 use serde_json::json;
 
 use crate::rig::device::{Devices, with_crc};
@@ -141,5 +142,29 @@ pub(crate) fn slave() {
     let [ours, theirs] =
         [&gateway, &baseline].map(|program| TcpStream::connect(program.wait_for_log("listening on ")).unwrap());
     let ask = |stream| round_trip(stream, &[0, 1, 0, 0, 0, 6, 1, 3, 0, 0, 0, 122], 253);
-    compare(&mut [("TCP: libmodbus", &mut || ask(&theirs)), ("TCP: busway", &mut || ask(&ours))], 300, Duration::ZERO);
+    // Left alone, a server stays beside its client or apart from it, and that alone triples the time.
+    for (place, cpu) in [("one CPU", 0), ("two CPUs", 1)] {
+        println!("  TCP, client and server on {place}");
+        for program in [&gateway, &baseline] {
+            let threads = std::fs::read_dir(program.proc("task")).unwrap();
+            threads
+                .for_each(|task| pin(Pid::from_raw(task.unwrap().file_name().to_str().unwrap().parse().unwrap()), cpu));
+        }
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                pin(None, 0);
+                compare(
+                    &mut [("TCP: libmodbus", &mut || ask(&theirs)), ("TCP: busway", &mut || ask(&ours))],
+                    300,
+                    Duration::ZERO,
+                );
+            });
+        });
+    }
+}
+
+fn pin(thread: Option<Pid>, cpu: usize) {
+    let mut cpus = CpuSet::new();
+    cpus.set(cpu);
+    sched_setaffinity(thread, &cpus).unwrap();
 }

@@ -9,8 +9,8 @@ use tokio::io::unix::AsyncFd;
 
 use crate::plugin::thread::watch;
 
-/// A wait this short costs less spent awake than a trip through the scheduler does.
-const SPIN: Duration = Duration::from_micros(60);
+/// The end of each wait is spent awake, since waking from idle can take about this long.
+const SPIN: Duration = Duration::from_micros(120);
 
 /// A timer for frame gaps and response delays. tokio's own are about a millisecond late.
 pub struct Timer {

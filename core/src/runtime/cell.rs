@@ -14,7 +14,7 @@ use super::gateway::{Gateway, Next};
 use super::roster::{self, Feed};
 use super::status::GatewayStatus;
 use super::{TICK, lock};
-use crate::role::{Listener, Station};
+use crate::role::{Listener, Role, Station};
 use crate::site::GatewayPlan;
 
 pub(crate) struct Cell {
@@ -117,6 +117,11 @@ impl Cell {
             if std::mem::replace(&mut told.listener, listener) != listener {
                 bus.ring_changed();
             }
+        }
+        // While every client is busy, new outputs can wait for the first to ask again, or for the tick.
+        let mut clients = self.buses.iter().zip(&inner.told).filter(|(bus, _)| bus.role == Role::Client).peekable();
+        if clients.peek().is_some() && clients.all(|(_, told)| told.waiting.is_none()) {
+            inner.feed.iter().for_each(Feed::expect_visit);
         }
         if let Some(due) = inner.gateway.poll_timeout(now).filter(|due| *due < inner.next_tick) {
             inner.next_tick = due;

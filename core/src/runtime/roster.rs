@@ -3,7 +3,7 @@
 //! Reports go one way through a ring, so that no edge is lost; snapshots come back through a triple
 //! buffer, so that the latest whole one is always ready.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering, fence};
 use std::sync::{Arc, Mutex};
 use std::thread::Thread;
 use std::time::Instant;
@@ -15,6 +15,9 @@ use crate::role::{MAX_DATA, Report, Snapshot, Station, StationAddress, Verdict};
 
 /// How many changes may wait for a gateway's thread: a second's worth at a 1 ms cycle.
 const RING: usize = 1024;
+
+/// With this many waiting, the gateway's thread is woken even if another is expected.
+const BACKLOG: usize = 64;
 
 /// The stations of one bus, as its driver sees them.
 pub(crate) struct Roster {
@@ -30,6 +33,7 @@ pub(super) struct Port {
     reports: rtrb::Producer<Record>,
     snapshots: triple_buffer::Output<Published>,
     overflowed: Arc<AtomicBool>,
+    attended: Arc<AtomicBool>,
     gateway_thread: Thread,
     last: Option<Record>,
     /// How many reports have asked for a verdict.
@@ -43,6 +47,7 @@ pub(super) struct Feed {
     reports: rtrb::Consumer<Record>,
     snapshots: triple_buffer::Input<Published>,
     overflowed: Arc<AtomicBool>,
+    attended: Arc<AtomicBool>,
     answered: u64,
     last: Published,
 }
@@ -64,19 +69,20 @@ struct Record {
 pub(super) fn channel(station: Station, gateway_thread: Thread) -> (Port, Feed) {
     let (producer, consumer) = rtrb::RingBuffer::new(RING);
     let (input, output) = triple_buffer::triple_buffer(&Published::default());
-    let overflowed = Arc::new(AtomicBool::new(false));
+    let [overflowed, attended] = [(); 2].map(|()| Arc::<AtomicBool>::default());
     (
         Port {
             station,
             reports: producer,
             snapshots: output,
             overflowed: overflowed.clone(),
+            attended: attended.clone(),
             gateway_thread,
             last: None,
             asked: 0,
             broken: false,
         },
-        Feed { reports: consumer, snapshots: input, overflowed, answered: 0, last: Published::default() },
+        Feed { reports: consumer, snapshots: input, overflowed, attended, answered: 0, last: Published::default() },
     )
 }
 
@@ -140,13 +146,23 @@ impl Port {
             self.broken &= !matches!(report, Report::Parameters { .. });
             self.last = Some(record);
         }
-        self.gateway_thread.unpark();
+        if !matches!(report, Report::Outputs(_)) || self.needs_waking() {
+            self.gateway_thread.unpark();
+        }
+    }
+
+    fn needs_waking(&self) -> bool {
+        // With the fence in `drain`: either that sees the report, or this sees the flag cleared.
+        fence(Ordering::SeqCst);
+        !self.attended.load(Ordering::Relaxed) || self.broken || self.reports.slots() <= RING - BACKLOG
     }
 }
 
 impl Feed {
     /// Hands the gateway all that the driver has reported.
     pub(super) fn drain(&mut self, now: Instant, gateway: &mut Gateway) {
+        self.attended.store(false, Ordering::Relaxed);
+        fence(Ordering::SeqCst);
         // Read first: nothing is pushed while the flag is set, so the ring then holds all that came before.
         let overflowed = self.overflowed.load(Ordering::Acquire);
         for _ in 0..self.reports.slots() {
@@ -161,6 +177,11 @@ impl Feed {
             gateway.release(now, "the gateway could not keep up with the controller's outputs");
             self.overflowed.store(false, Ordering::Release);
         }
+    }
+
+    /// Notes that a field bus is about to drain anyway, so that new outputs need wake no thread.
+    pub(super) fn expect_visit(&self) {
+        self.attended.store(true, Ordering::Relaxed);
     }
 
     pub(super) fn publish(&mut self, snapshot: Snapshot) {
@@ -199,6 +220,18 @@ mod tests {
             port.report(Report::Outputs(&outputs));
         }
         assert_eq!(feed.reports.slots(), 3);
+    }
+
+    #[test]
+    fn outputs_wake_no_thread_while_a_visit_is_expected_and_few_wait() {
+        let (mut port, feed) = accepted();
+        assert!(port.needs_waking());
+        feed.expect_visit();
+        for count in 0..BACKLOG as u16 {
+            assert!(!port.needs_waking());
+            port.report(Report::Outputs(&count.to_be_bytes()));
+        }
+        assert!(port.needs_waking());
     }
 
     #[test]
