@@ -1,7 +1,8 @@
 use std::io::Write;
 use std::process::ExitCode;
 
-use busway_core::config::{ConfigError, printable};
+use busway_core::config::ConfigError;
+use busway_core::internal::printable;
 
 /// Why a command ends without success. The text is safe to print.
 pub(crate) struct Failure {

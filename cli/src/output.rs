@@ -3,7 +3,7 @@
 use std::io::{ErrorKind, Write};
 use std::path::Path;
 
-use busway_core::config::printable;
+use busway_core::internal::printable;
 
 use crate::failure::Failure;
 

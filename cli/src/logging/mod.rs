@@ -9,7 +9,7 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
-use busway_core::config::printable;
+use busway_core::internal::printable;
 use metrics::{counter, describe_counter};
 use tracing::field::Field;
 use tracing::span::{Attributes, Id};

@@ -1,7 +1,7 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use super::printable;
+use super::text::printable;
 
 /// The longest piece of a line that an error quotes.
 const QUOTE_LIMIT: usize = 160;

@@ -2,10 +2,10 @@
 
 mod error;
 mod table;
-mod text;
+pub(crate) mod text;
 
 pub use error::{ConfigError, did_you_mean};
 pub use table::{Node, Table};
-pub use text::{decode, printable};
+pub use text::decode;
 
 pub(crate) use text::read_limited;

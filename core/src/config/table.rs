@@ -47,7 +47,8 @@ struct Source {
 }
 
 impl Table {
-    /// Parses the text of `file`.
+    /// Parses the text of `file`. It is for the binary, and no part of the API.
+    #[doc(hidden)]
     pub fn parse(file: &Path, text: &str) -> Result<Self, ConfigError> {
         let source = Arc::new(Source { file: file.to_owned(), text: text.to_owned() });
         let start = Place { source, offset: 0 };

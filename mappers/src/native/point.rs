@@ -69,14 +69,16 @@ impl Point {
     fn parse(record: &Record, buses: &[FieldBus], safe_state: SafeState) -> Result<Self, String> {
         let name = record.require(Column::Name)?;
         if name.chars().count() > MAX_NAME || name.chars().any(char::is_control) {
-            return Err(format!("a name has at most {MAX_NAME} characters, and no line breaks"));
+            return Err(format!(
+                "a name has at most {MAX_NAME} characters, and no line breaks or other control characters"
+            ));
         }
         let kind = parse_type(record.require(Column::Type)?)?;
         let Address { area, start, bit } = parse_address(record, kind)?;
         let bus = match (record.get(Column::Bus), buses) {
             (None, [_]) => 0,
             (None, _) => return Err("the gateway has several field buses, so each point needs its `bus`".into()),
-            (Some(name), _) => buses.iter().position(|bus| bus.name == name).ok_or_else(|| {
+            (Some(name), _) => find_bus(buses, name).ok_or_else(|| {
                 format!(
                     "the gateway has no field bus `{name}`; {}",
                     did_you_mean(name, buses.iter().map(|bus| bus.name.as_str()))
@@ -92,11 +94,9 @@ impl Point {
         // On a serial line, 0 is a broadcast and the top addresses are reserved.
         let slaves = if buses[bus].line.is_some() { u32::from(!writes || bit.is_some())..=247 } else { 0..=255 };
         let slave = record.require(Column::Slave)?;
-        let slave = address::number(slave).filter(|number| slaves.contains(number)).ok_or(format!(
-            "slave \"{slave}\": expected {} to {}",
-            slaves.start(),
-            slaves.end()
-        ))?;
+        let slave = address::number(slave.strip_suffix(".0").unwrap_or(slave))
+            .filter(|number| slaves.contains(number))
+            .ok_or(format!("slave \"{slave}\": expected {} to {}", slaves.start(), slaves.end()))?;
         let mut point = Self {
             name: name.to_owned(),
             bus,
@@ -229,6 +229,12 @@ impl Point {
 }
 
 /// What a cell stands for, if it is not empty.
+/// By its exact name, or else the only one that differs in case alone.
+fn find_bus(buses: &[FieldBus], name: &str) -> Option<usize> {
+    let mut alike = (0..buses.len()).filter(|&index| buses[index].name.eq_ignore_ascii_case(name));
+    buses.iter().position(|bus| bus.name == name).or(alike.next().filter(|_| alike.next().is_none()))
+}
+
 fn choose<T: Copy>(record: &Record, column: Column, choices: &[(&[&str], T)]) -> Result<Option<T>, String> {
     let Some(text) = record.get(column) else { return Ok(None) };
     let found = choices

@@ -270,7 +270,17 @@ fn read_csv(path: &Path, bytes: &[u8]) -> Result<(Vec<Record>, Vec<String>), Con
     }
     ignored.extend(unheaded.then(|| "one without a heading".to_owned()));
     let skipped = skipped.iter().take(20).map(usize::to_string).collect();
-    let warnings = [("these columns are ignored", ignored), ("these rows are skipped as titles or comments", skipped)];
+    // Western text seldom has two such letters in a row; text in another code page has little else.
+    let foreign = str::from_utf8(bytes).is_err() && !bytes.contains(&0);
+    let garbled = text.split(|c: char| c.is_ascii()).find(|run| foreign && run.chars().count() > 1);
+    let warnings = [
+        ("these columns are ignored", ignored),
+        ("these rows are skipped as titles or comments", skipped),
+        (
+            "it is read as Windows-1252; save it as UTF-8 if this is garbled",
+            garbled.iter().map(|run| format!("{run:.20}")).collect(),
+        ),
+    ];
     let warnings = warnings.iter().filter(|(_, items)| !items.is_empty());
     Ok((records, warnings.map(|(what, items)| format!("{}: {what}: {}", path.display(), items.join(", "))).collect()))
 }

@@ -121,3 +121,13 @@ fn a_column_that_may_change_values_is_not_ignored_and_a_broadcast_overlaps_every
         assert_mentions(&site(csv.as_bytes(), "").err().unwrap(), &[words]);
     }
 }
+
+#[test]
+fn another_code_page_gets_a_warning_and_a_western_one_none() {
+    let warnings = |name: &[u8]| {
+        let site = site(&[b"bus,slave,address,type,name\nFIELD,1.0,40001,u16,", name].concat(), "").unwrap();
+        site.gateways[0].blueprint.describe().warnings.concat()
+    };
+    assert_mentions(&warnings(b"\xD2\xEE\xEA"), &["Windows-1252", "Òîê"]);
+    assert_eq!(warnings(b"K\xFChler \xB0C"), "");
+}
