@@ -1,24 +1,25 @@
 //! What is compiled in, and finding things in it by name.
 
 use std::path::Path;
+use std::sync::LazyLock;
 
 use busway_core::config::did_you_mean;
-use busway_core::internal::{Catalog, Export, GatewayPlan, Site};
+use busway_core::internal::{Catalog, Export, GatewayPlan, LoadedDriver, Site};
 use busway_mappers::internal::{MAPPERS, PROFILES, Profile};
 use busway_modbus::{ModbusMaster, ModbusSlave};
 use busway_profibus::DpSlave;
 
 use crate::failure::Failure;
 
+/// Made once, since an export is never freed.
+static DRIVERS: LazyLock<[LoadedDriver; 3]> = LazyLock::new(|| {
+    [Export::cyclic_device::<DpSlave>(), Export::client::<ModbusMaster>(), Export::server::<ModbusSlave>()]
+        .map(Into::into)
+});
+
 pub(crate) fn catalog() -> Catalog {
     Catalog {
-        drivers: [
-            Export::cyclic_device::<DpSlave>(),
-            Export::client::<ModbusMaster>(),
-            Export::server::<ModbusSlave>(),
-        ]
-        .map(Into::into)
-        .into(),
+        drivers: DRIVERS.to_vec(),
         mappers: MAPPERS.into(),
         profiles: PROFILES.iter().map(|profile| (profile.name, profile.text)).collect(),
     }

@@ -1,6 +1,6 @@
 //! One call of a driver's `check` or `run`: what stands behind the host's functions.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::CString;
 use std::os::fd::RawFd;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -21,10 +21,21 @@ use crate::role::{Line, Listener, Reply, Request, Role};
 const CHECK_LIMIT: Duration = Duration::from_secs(5);
 
 /// A bus's settings, as its driver reads them. They are never freed: a driver may keep pointers.
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Settings {
     pub(crate) bus: CString,
     pub(crate) values: BTreeMap<String, Vec<CString>>,
+}
+
+impl Settings {
+    /// Keeps them for ever, once, however often the site is reloaded.
+    pub(crate) fn keep(self) -> &'static Self {
+        static KEPT: Mutex<BTreeSet<&'static Settings>> = Mutex::new(BTreeSet::new());
+        let mut all = lock(&KEPT);
+        let kept = all.get(&self).copied().unwrap_or_else(|| Box::leak(Box::new(self)));
+        all.insert(kept);
+        kept
+    }
 }
 
 pub(crate) struct Session {

@@ -35,7 +35,7 @@ pub(super) fn read(bus: &str, table: &Table, declared: &[LoadedSetting]) -> Resu
             );
         }
     }
-    Ok(Box::leak(Box::new(Settings { bus: CString::new(bus).unwrap_or_default(), values })))
+    Ok(Settings { bus: CString::new(bus).unwrap_or_default(), values }.keep())
 }
 
 fn text(node: &Node, kind: SettingKind) -> Result<CString, ConfigError> {
@@ -65,5 +65,5 @@ pub(crate) fn awkward_values(kind: SettingKind) -> Vec<String> {
 pub(crate) fn with_value(settings: &Settings, key: &str, value: &str) -> &'static Settings {
     let mut values = settings.values.clone();
     values.insert(key.to_owned(), CString::new(value).into_iter().collect());
-    Box::leak(Box::new(Settings { bus: settings.bus.clone(), values }))
+    Settings { bus: settings.bus.clone(), values }.keep()
 }

@@ -32,6 +32,10 @@ pub(crate) struct Plc {
     triggering: Option<u16>,
     /// The trigger bit as the station last acknowledged it.
     bit: bool,
+    /// A pulse lasts one more cycle.
+    held: bool,
+    /// Clear is announced and sent as zeros, as by a master without fail-safe.
+    announces: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -59,6 +63,8 @@ impl Plc {
             inputs: vec![],
             triggering: None,
             bit: false,
+            held: false,
+            announces: ledger.seed.is_multiple_of(3),
         }
     }
 
@@ -96,7 +102,19 @@ impl Plc {
         }
         let (frame, attempts) = self.pending.as_mut().unwrap();
         *attempts += 1;
-        out.send(now + LINE.characters(frame.len()), frame);
+        let control = Telegram {
+            to: 127,
+            from: 2,
+            control: 0x46,
+            dsap: Some(sap::GLOBAL_CONTROL),
+            ssap: Some(62),
+            data: &[u8::from(self.clear) << 1, 0],
+        };
+        // It has no acknowledgement, so no slave could be right if it were lost.
+        if self.announces {
+            out.send_intact(now, &control.encode());
+        }
+        out.send(now + LINE.characters(frame.len()) + ms(self.announces.into()), frame);
         (self.framer, self.due) = (Framer::new(LINE), now + ms(SLOT_MS));
     }
 
@@ -127,7 +145,7 @@ impl Plc {
         Telegram { to: 23, from: 2, control, dsap, ssap: dsap.map(|_| 62), data: &data }.encode().to_vec()
     }
 
-    /// The next outputs; none in Clear, as under fail-safe.
+    /// The next outputs; in Clear zeros, or none as under fail-safe.
     fn program(&mut self, now: Instant, setup: &Setup, ledger: &mut Ledger) -> Vec<u8> {
         let rng = &mut self.rng;
         if self.restless {
@@ -135,10 +153,11 @@ impl Plc {
             self.values = self.values.map(|value| if rng.u8(..30) == 0 { ledger.fresh() } else { value });
         }
         ledger.plc_sends(now, (!self.clear).then_some(self.values));
-        if self.clear {
-            return vec![];
-        }
         let mut outputs = vec![0; setup.project.lengths().outputs];
+        if self.clear {
+            return if self.announces { outputs } else { vec![] };
+        }
+        self.held = self.bit && rng.bool();
         setup
             .outputs
             .inspect(|&offset| outputs[offset..][..4].copy_from_slice(&self.values.map(u16::to_be_bytes).concat()));
@@ -160,7 +179,10 @@ impl Plc {
     }
 
     fn bit_sent(&self, setup: &Setup) -> bool {
-        self.triggering.is_some() ^ (self.bit && matches!(setup.trigger, Some(Trigger::Handshake(_))))
+        match setup.trigger {
+            Some(Trigger::Handshake(_)) => self.triggering.is_some() ^ self.bit,
+            _ => self.triggering.is_some() || self.held,
+        }
     }
 
     fn take_replies(&mut self, now: Instant, setup: &Setup, ledger: &mut Ledger) {
@@ -176,7 +198,9 @@ impl Plc {
                 }
                 _ => continue,
             };
-            let Some((request, _)) = self.pending.take() else { continue };
+            if self.pending.take().is_none() {
+                continue;
+            }
             self.due = now + ms(CYCLE_MS);
             self.step = match (self.step, reply) {
                 (Step::Find, _) => Step::Parameters,
@@ -199,7 +223,7 @@ impl Plc {
                             ]),
                         )
                     });
-                    if request.len() > 6 {
+                    if !self.clear {
                         self.bit = self.bit_sent(setup);
                         self.triggering
                             .take()

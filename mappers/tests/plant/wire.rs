@@ -50,6 +50,12 @@ impl Wire {
         }
     }
 
+    pub(crate) fn send_intact(&mut self, end: Instant, frame: &[u8]) {
+        let faulty = std::mem::take(&mut self.faulty);
+        self.send(end, frame);
+        self.faulty = faulty;
+    }
+
     pub(crate) fn due(&self) -> Option<Instant> {
         self.arrivals.front().map(|(at, _)| *at)
     }

@@ -88,6 +88,11 @@ fn junk_after_a_reply_does_not_harm_the_next_transaction() {
         bench.feed(&hex(junk));
         assert_eq!(bench.transact(&read(1), &hex(&format!("FF FF {R}"))), answer());
     }
+    // The start of an old reply is not finished by what follows the next request.
+    let mut bench = MasterBench::new();
+    bench.transact(&read(0), &hex(R));
+    bench.feed(&hex("01 03 02 00"));
+    assert_ne!(bench.transact(&read(1), &hex("2A 39 9B")), answer());
 }
 
 #[test]

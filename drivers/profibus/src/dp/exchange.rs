@@ -105,9 +105,8 @@ impl Exchange {
     }
 
     /// Forgets all that has the lengths of the configuration before.
-    pub(super) fn forget_data(&mut self) {
-        let clear = if let Clear::Unknown(_) = self.clear { Clear::Unknown(None) } else { self.clear };
-        *self = Self { may_sync: self.may_sync, may_freeze: self.may_freeze, clear, ..Self::default() };
+    pub(super) fn start_over(&mut self, master_clearing: Option<bool>) {
+        *self = Self::new(self.may_sync, self.may_freeze, self.is_cleared().then_some(true).or(master_clearing));
     }
 
     pub(super) fn take_report(&mut self) -> Option<Report<'_>> {

@@ -51,6 +51,8 @@ struct Owner {
     groups: u8,
     /// The Sync_Req and Freeze_Req bits, and the user parameters.
     parameters: (u8, Data),
+    /// It has sent the same parameters again. If the configuration follows, it is starting over.
+    repeated: bool,
     /// The watchdog's time, and when it expires.
     watchdog: Option<(Duration, Instant)>,
     exchange: Exchange,
@@ -68,6 +70,8 @@ enum State {
 enum Untold {
     Parameters(u16, Data),
     Configuration(Data),
+    /// The owner's parameters, and then this configuration.
+    Restart(Data),
     Left(Departure),
 }
 
@@ -132,7 +136,7 @@ impl Station {
                 acknowledgement()
             }
             (Some(sap::CHK_CFG), _) => {
-                self.check_configuration(request);
+                self.check_configuration(request, master_clearing);
                 acknowledgement()
             }
             (Some(sap::GET_CFG), _) => answer(&self.configuration),
@@ -186,6 +190,12 @@ impl Station {
                 gateways.report(address, Report::Parameters { ident, data: &data })
             }
             Some(Untold::Configuration(data)) => gateways.report(address, Report::Configuration(&data)),
+            Some(Untold::Restart(configuration)) => {
+                let (ident, data) =
+                    (self.description.identity.ident, self.owner.as_ref().map_or(&[][..], |owner| &owner.parameters.1));
+                gateways.report(address, Report::Parameters { ident, data });
+                gateways.report(address, Report::Configuration(&configuration));
+            }
             Some(Untold::Left(why)) => gateways.report(address, Report::Left(why)),
             None => {}
         }
@@ -221,6 +231,7 @@ impl Station {
         let Some(owner) = self.owned_by(request.from).filter(|owner| owner.state == State::Exchanging) else {
             return status(request, SERVICE_NOT_ACTIVE);
         };
+        owner.repeated = false;
         match request.data {
             outputs if outputs.len() == snapshot.output_len() => owner.exchange.receive(now, Some(outputs)),
             [] if fail_safe => owner.exchange.receive(now, None),
@@ -273,7 +284,7 @@ impl Station {
             .owned_by(request.from)
             .filter(|owner| owner.state == State::Exchanging && owner.parameters == parameters)
         {
-            (owner.groups, owner.watchdog) = (groups, timed);
+            (owner.groups, owner.watchdog, owner.repeated) = (groups, timed, true);
         } else {
             let cleared = self.owner.as_ref().is_some_and(|owner| owner.exchange.is_cleared());
             let clearing = cleared.then_some(true).or(master_clearing);
@@ -283,6 +294,7 @@ impl Station {
                 state: State::WaitingForConfiguration,
                 groups,
                 parameters,
+                repeated: false,
                 watchdog: timed,
                 exchange: Exchange::new(sync, freeze, clearing),
                 last_cycle: None,
@@ -290,16 +302,17 @@ impl Station {
         }
     }
 
-    fn check_configuration(&mut self, request: &Telegram<'_>) {
+    fn check_configuration(&mut self, request: &Telegram<'_>, master_clearing: Option<bool>) {
         let offered = data(request.data);
         let unchanged = offered == self.configuration;
         let Some(owner) = self.owned_by(request.from) else { return };
-        if owner.state == State::Exchanging && unchanged {
+        let restart = std::mem::take(&mut owner.repeated);
+        if owner.state == State::Exchanging && unchanged && !restart {
             return;
         }
         owner.state = State::Checking(offered.clone());
-        owner.exchange.forget_data();
-        self.untold = Some(Untold::Configuration(offered));
+        owner.exchange.start_over(master_clearing);
+        self.untold = Some(if restart { Untold::Restart(offered) } else { Untold::Configuration(offered) });
     }
 
     fn standard_diagnosis(&self) -> Standard {

@@ -204,3 +204,11 @@ fn the_same_parameters_again_leave_data_exchange_alone_and_others_end_it() {
     bench.service(MASTER, 61, &[&PARAMETERS[..7], &[0x78]].concat());
     assert_eq!(bench.exchange(&[1, 2]), not_active(MASTER));
 }
+
+#[test]
+fn the_same_parameters_with_their_configuration_are_a_new_start() {
+    let mut bench = Bench::exchanging();
+    bench.service(MASTER, 61, &PARAMETERS);
+    bench.service(MASTER, 62, &[0x31]);
+    assert_eq!(bench.reports(), ["Parameters { ident: 4660, data: [119] }", "Configuration([49])"]);
+}
