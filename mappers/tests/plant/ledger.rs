@@ -29,6 +29,8 @@ pub(crate) struct Ledger {
 pub(crate) struct Triggered {
     /// The station acknowledged the telegram that asked for it.
     pub(crate) certain: bool,
+    /// The device answered a damaged request with an exception.
+    pub(crate) refused: bool,
     attempts: u8,
     answered: bool,
     carried_out: bool,
@@ -108,8 +110,8 @@ impl Ledger {
 
     /// No trigger is lost: it reached the device, or used up its attempts without an answer.
     pub(crate) fn lost_trigger(&self) -> Option<(&u16, &Triggered)> {
-        self.triggers
-            .iter()
-            .find(|(_, trigger)| trigger.certain && !trigger.carried_out && (trigger.answered || trigger.attempts < 2))
+        self.triggers.iter().find(|(_, trigger)| {
+            trigger.certain && !trigger.refused && !trigger.carried_out && (trigger.answered || trigger.attempts < 2)
+        })
     }
 }

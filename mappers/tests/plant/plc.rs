@@ -111,7 +111,7 @@ impl Plc {
             data: &[u8::from(self.clear) << 1, 0],
         };
         // It has no acknowledgement, so no slave could be right if it were lost.
-        if self.announces {
+        if self.announces && *attempts == 1 {
             out.send_intact(now, &control.encode());
         }
         out.send(now + LINE.characters(frame.len()) + ms(self.announces.into()), frame);

@@ -195,11 +195,13 @@ impl World {
                 self.ledger.check_output(now, request.access.start().into(), word(&data), true)
             }
             Some((request, reply)) if !gateway_is_slave => {
-                assert!(
-                    !matches!(reply, Reply::Failed(Failure::Exception(_))),
-                    "seed {}: no device here has an exception",
-                    self.ledger.seed
-                );
+                // A request whose checksum ends in 00 is still a frame without that byte, and a malformed one.
+                if let Reply::Failed(failure @ Failure::Exception(_)) = reply {
+                    assert_eq!(failure, Failure::ILLEGAL_VALUE, "seed {}", self.ledger.seed);
+                    if (request.slave, request.access.start()) == TRIGGERED {
+                        self.ledger.triggers.entry(word(&request.data)).or_default().refused = true;
+                    }
+                }
                 if (request.slave, request.access.start()) == TRIGGERED && reply == Reply::Written {
                     self.ledger.note_answered(word(&request.data));
                 }

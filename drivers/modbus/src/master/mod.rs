@@ -291,7 +291,7 @@ impl Master {
                 self.busy_until = self.last_byte.or(Some(now));
                 self.finish(reply, certain);
             }
-            _ if self.overdue.settle(frame) || (tagged && current.is_none()) => self.notes.push_back(Note::LateReply),
+            _ if self.overdue.could_be(frame) || (tagged && current.is_none()) => self.notes.push_back(Note::LateReply),
             (Some(_), None) => self.finish(Reply::Failed(Failure::BadReply), false),
             (None, _) => {}
         }

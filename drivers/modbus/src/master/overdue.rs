@@ -1,7 +1,7 @@
 //! Replies that did not come in time, and still might.
 //!
 //! A reply to a read names no register. So while one is overdue, a request whose reply would look
-//! the same waits, until the late one has come or a bounded time has passed.
+//! the same waits for a bounded time. The late reply does not end the wait: it may come twice.
 
 use std::time::Instant;
 
@@ -10,13 +10,10 @@ use busway_core::role::{Function, Request};
 use crate::framing::Frame;
 use crate::pdu::decode_reply;
 
-/// The most replies to one request that are kept count of.
-const MAX_MISSING: usize = 16;
-
 #[derive(Default)]
 pub(super) struct Overdue(Vec<Entry>);
 
-/// One reply that is unaccounted for.
+/// A request with a reply that is unaccounted for.
 struct Entry {
     request: Request,
     until: Instant,
@@ -26,10 +23,10 @@ impl Overdue {
     /// Notes that a request has ended, with its reply (`settled`) or without.
     pub(super) fn note(&mut self, request: Request, until: Instant, settled: bool) {
         // A repeat may have got an earlier attempt's reply, and its own is then the one to wait for.
-        let earlier = self.0.iter_mut().filter(|entry| is_same(&entry.request, &request));
-        let missing = earlier.map(|entry| entry.until = until).count();
-        if !settled && missing < MAX_MISSING {
-            self.0.push(Entry { request, until });
+        match self.0.iter_mut().find(|entry| is_same(&entry.request, &request)) {
+            Some(earlier) => earlier.until = until,
+            None if !settled => self.0.push(Entry { request, until }),
+            None => {}
         }
     }
 
@@ -46,16 +43,6 @@ impl Overdue {
     /// Whether `frame` could be a late reply.
     pub(super) fn could_be(&self, frame: &Frame) -> bool {
         self.0.iter().any(|entry| entry.is_answered_by(frame))
-    }
-
-    /// Accounts for a late reply, if `frame` could be one. Where it could be several, all stay.
-    pub(super) fn settle(&mut self, frame: &Frame) -> bool {
-        let Some(index) = self.0.iter().position(|entry| entry.is_answered_by(frame)) else { return false };
-        let first = &self.0[index].request;
-        if self.0.iter().all(|entry| !entry.is_answered_by(frame) || is_same(&entry.request, first)) {
-            self.0.remove(index);
-        }
-        true
     }
 }
 

@@ -125,9 +125,8 @@ fn a_late_reply_never_appears_as_another_register() {
         bench.wait(ms(lateness));
         assert_eq!(bench.master.poll_transmit(bench.now), None);
         bench.feed(&hex(R));
-        let late = bench.now;
+        assert_eq!(bench.master.poll_transmit(bench.now + ms(300 - lateness) / 2), None, "it may come twice");
         assert_eq!(bench.transact(&read(7), &rtu("01 03 02 00 07")), Reply::registers(&[7]));
-        assert!(bench.now - late < ms(10), "the wait ends once the late reply has come");
         assert!(bench.notes().contains(&Note::LateReply));
     }
 }
