@@ -102,6 +102,7 @@ impl Runtime {
             tracing::error!(gateway = %cell.plan.name, "stopping with writes undelivered after {SAFE_STATE_LIMIT:?}");
         }
 
+        // Counting, unlike `all`, closes every gateway's lanes in the first pass.
         let busy = |cell: &&Arc<Cell>| !cell.with(|gateway, _| gateway.close_lanes());
         wait_until(DRAIN_LIMIT, || leaving.iter().filter(busy).count() == 0);
 

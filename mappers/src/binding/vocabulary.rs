@@ -202,24 +202,23 @@ impl Term {
     fn value(&self, text: &str) -> Option<i64> {
         let lower = text.to_lowercase();
         let text = lower.trim().strip_suffix("(default)").unwrap_or(&lower);
-        let listed = |wanted: &str| self.listed(wanted);
-        listed(&key(text)).or_else(|| match self.parameter.kind {
+        self.listed(&key(text)).or_else(|| match self.parameter.kind {
             Kind::Number { unit, .. } => unit.read(text),
             Kind::Choice(_) => None,
-            // "03 Read Holding Registers": the number must agree with the words.
-            Kind::Function(_) => without_number(text, &["fc".to_owned(), "f".to_owned()])
-                .into_iter()
-                .find(|(code, rest)| listed(rest) == Some(*code))
-                .map(|(code, _)| code)
-                .or_else(|| {
-                    self.values.iter().map(|&(code, _)| code).find(|&code| {
-                        let (whole, hex) =
-                            (key(text), [format!("0x{code:02x}"), format!("{code:02x}h"), format!("{code:02x}")]);
-                        let rests = hex.iter().flat_map(|hex| [whole.strip_prefix(hex), whole.strip_suffix(hex)]);
-                        rests.flatten().any(|rest| listed(rest) == Some(code))
-                    })
-                }),
+            Kind::Function(_) => self.numbered_function(text),
         })
+    }
+
+    /// "03 Read Holding Registers", or the same in hexadecimal: the number must agree with the words.
+    fn numbered_function(&self, text: &str) -> Option<i64> {
+        let whole = key(text);
+        let hexadecimal = self.values.iter().flat_map(|&(code, _)| {
+            let spellings = [format!("0x{code:02x}"), format!("{code:02x}h"), format!("{code:02x}")];
+            let rests = spellings.into_iter().flat_map(|hex| [whole.strip_prefix(&hex), whole.strip_suffix(&hex)]);
+            rests.flatten().map(move |rest| (code, rest.to_owned()))
+        });
+        let mut readings = without_number(text, &["fc".to_owned(), "f".to_owned()]).into_iter().chain(hexadecimal);
+        readings.find(|(code, rest)| self.listed(rest) == Some(*code)).map(|(code, _)| code)
     }
 
     fn listed(&self, wanted: &str) -> Option<i64> {

@@ -102,11 +102,11 @@ impl Kind {
                 dismiss_advice(&module.name),
             ));
         }
-        let with_count = Binding::new(&module.parameters, vocabulary, &PARAMETERS, 0).ok().filter(|_| least == most);
-        if let Some(count) = with_count
-            .as_ref()
-            .and_then(|binding| binding.get(0, &POINTS).field()?.allowed.only())
-            .filter(|&count| count != most as i64)
+        let fixed_count = || {
+            Binding::new(&module.parameters, vocabulary, &PARAMETERS, 0).ok()?.get(0, &POINTS).field()?.allowed.only()
+        };
+        if least == most
+            && let Some(count) = fixed_count().filter(|&count| count != most as i64)
         {
             return Err(Unbindable(
                 format!("the name says {most} points, and the parameter {count}"),
