@@ -10,6 +10,7 @@ use busway_modbus::{ModbusMaster, ModbusSlave};
 use busway_profibus::DpSlave;
 
 use crate::failure::Failure;
+use crate::output::remark;
 
 /// Made once, since an export is never freed.
 static DRIVERS: LazyLock<[LoadedDriver; 3]> = LazyLock::new(|| {
@@ -27,6 +28,15 @@ pub(crate) fn catalog() -> Catalog {
 
 pub(crate) fn load(site: &Path) -> Result<Site, Failure> {
     Ok(Site::load(site, &catalog())?)
+}
+
+/// Loads a site for a command whose output goes into a PLC project, and tells what it skipped or doubted.
+pub(crate) fn load_and_warn(site: &Path) -> Result<Site, Failure> {
+    load(site).inspect(print_warnings)
+}
+
+pub(crate) fn print_warnings(site: &Site) {
+    warnings(site).iter().for_each(|warning| remark(&format!("warning: {warning}")));
 }
 
 pub(crate) fn profile(name: &str) -> Result<&'static Profile, Failure> {

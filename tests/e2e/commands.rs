@@ -128,3 +128,14 @@ fn check_prints_the_digigates_tables_and_map_the_native_layout() {
     assert_mentions(&run("map native.toml --format scl"), &["TYPE \"hall_outputs\"", "\"fan_speed\" : UInt;"]);
     assert_mentions(&run("completions bash"), &["--capture", "doctor"]);
 }
+
+#[test]
+fn exports_warn_of_what_the_register_map_had_skipped() {
+    let site = Site::new(Drivers::Bundled, &one_gateway("native", "", "points = \"map.csv\""));
+    std::fs::write(site.path("map.csv"), "name,slave,address,type\na,1,40001,u16\n#b,1,40002,u16\n").unwrap();
+    for command in ["map site.toml --format scl", "gsd export --site site.toml", "check site.toml"] {
+        let (code, out, errors) = outcome(&mut site.command(command));
+        assert_eq!((code, out.contains("warning")), (0, false));
+        assert_mentions(&errors, &["warning: gateway g: map.csv: these rows are skipped as titles or comments: 3"]);
+    }
+}

@@ -2,7 +2,7 @@ use std::path::Path;
 
 use crate::catalog;
 use crate::failure::Failure;
-use crate::output::{Page, remark};
+use crate::output::Page;
 
 pub(crate) fn run(path: &Path) -> Result<(), Failure> {
     let site = catalog::load(path)?;
@@ -43,6 +43,6 @@ pub(crate) fn run(path: &Path) -> Result<(), Failure> {
         }
     }
     page.line("").print()?;
-    catalog::warnings(&site).iter().for_each(|warning| remark(&format!("warning: {warning}")));
+    catalog::print_warnings(&site);
     page.line(format!("{} is valid", path.display())).print()
 }

@@ -32,7 +32,7 @@ pub(crate) fn read(file: &Path) -> Result<Gsd, Failure> {
 
 fn export(args: &ExportArgs) -> Result<(), Failure> {
     let site = match &args.site {
-        Some(site) => catalog::load(site)?,
+        Some(site) => catalog::load_and_warn(site)?,
         None => Site::parse(
             Path::new("example.toml"),
             catalog::profile(args.profile.as_deref().unwrap_or_default())?.example,

@@ -94,9 +94,11 @@ impl Point {
         // On a serial line, 0 is a broadcast and the top addresses are reserved.
         let slaves = if buses[bus].line.is_some() { u32::from(!writes || bit.is_some())..=247 } else { 0..=255 };
         let slave = record.require(Column::Slave)?;
-        let slave = address::number(slave.strip_suffix(".0").unwrap_or(slave))
-            .filter(|number| slaves.contains(number))
-            .ok_or(format!("slave \"{slave}\": expected {} to {}", slaves.start(), slaves.end()))?;
+        let slave = address::number(whole(slave)).filter(|number| slaves.contains(number)).ok_or(format!(
+            "slave \"{slave}\": expected {} to {}",
+            slaves.start(),
+            slaves.end()
+        ))?;
         let mut point = Self {
             name: name.to_owned(),
             bus,
@@ -228,13 +230,18 @@ impl Point {
     }
 }
 
-/// What a cell stands for, if it is not empty.
+/// A column with empty cells is often saved as decimals.
+fn whole(text: &str) -> &str {
+    text.strip_suffix(".0").or(text.strip_suffix(",0")).unwrap_or(text)
+}
+
 /// By its exact name, or else the only one that differs in case alone.
 fn find_bus(buses: &[FieldBus], name: &str) -> Option<usize> {
     let mut alike = (0..buses.len()).filter(|&index| buses[index].name.eq_ignore_ascii_case(name));
     buses.iter().position(|bus| bus.name == name).or(alike.next().filter(|_| alike.next().is_none()))
 }
 
+/// What a cell stands for, if it is not empty.
 fn choose<T: Copy>(record: &Record, column: Column, choices: &[(&[&str], T)]) -> Result<Option<T>, String> {
     let Some(text) = record.get(column) else { return Ok(None) };
     let found = choices
@@ -263,7 +270,7 @@ fn parse_type(text: &str) -> Result<Type, String> {
 fn parse_address(record: &Record, kind: Type) -> Result<Address, String> {
     let mut address = address::parse(record.require(Column::Address)?, kind == Type::Bool)?;
     if let Some(text) = record.get(Column::Bit) {
-        let bit = text.parse().ok().filter(|bit| *bit < 16 && address.bit.is_none_or(|other| other == *bit));
+        let bit = whole(text).parse().ok().filter(|bit| *bit < 16 && address.bit.is_none_or(|other| other == *bit));
         address.bit = Some(bit.ok_or(format!("bit \"{text}\": expected 0 to 15, and no other bit in the address"))?);
     }
     let Address { area, start, bit } = address;

@@ -252,6 +252,13 @@ fn read_csv(path: &Path, bytes: &[u8]) -> Result<(Vec<Record>, Vec<String>), Con
             return Err(at(line, format!("it has {} cells, and the header has {}", row.len(), header.len()))
                 .help("put a cell that holds the separator in quotes"));
         }
+        if let Some((column, whole, fraction)) = split_number(&row, &columns).filter(|_| separator == b',') {
+            return Err(at(
+                line,
+                format!("{} {whole},{fraction} is ambiguous: one number, or two cells", column.name()),
+            )
+            .help(format!("write {whole}.{fraction} for one, or {whole}.0,{fraction} for two")));
+        }
         // A quote that is never closed swallows the rows after it.
         if filled().any(|(_, cell)| {
             cell.lines().skip(1).any(|line| line.bytes().filter(|&byte| byte == separator).count() >= REQUIRED - 1)
@@ -286,6 +293,20 @@ fn read_csv(path: &Path, bytes: &[u8]) -> Result<(Vec<Record>, Vec<String>), Con
 }
 
 type Columns = Vec<Option<(Column, &'static str)>>;
+
+/// Two cells that may be one number with a decimal comma, in a row that is not too long for that to
+/// show. A spreadsheet quotes such a number and fills its rows, so a full row is doubted only where
+/// the digits would be its unit.
+fn split_number<'a>(row: &'a csv::StringRecord, columns: &Columns) -> Option<(Column, &'a str, &'a str)> {
+    let is_digits = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
+    let column = |index: usize| Some((*columns.get(index)?)?.0);
+    row.iter().zip(row.iter().skip(1)).enumerate().find_map(|(index, (whole, fraction))| {
+        let decimal = column(index).filter(|column| matches!(column, Column::Scale | Column::Offset | Column::Safe))?;
+        let doubted = row.len() < columns.len() || column(index + 1) == Some(Column::Unit);
+        let is_number = is_digits(whole.trim_start_matches(['-', '+', '\u{2212}'])) && is_digits(fraction);
+        (doubted && is_number && fraction.bytes().any(|digit| digit != b'0')).then_some((decimal, whole, fraction))
+    })
+}
 
 /// What each cell of a row is, and the headings that mean nothing here.
 fn read_header(header: &csv::StringRecord) -> Result<(Columns, Vec<String>), String> {

@@ -29,6 +29,13 @@ fn every_usual_way_to_save_it_reads_the_same() {
 }
 
 #[test]
+fn whole_numbers_may_be_saved_as_decimals() {
+    let meaning = |row: &str| meaning(format!("name;slave;address;type;bit\n{row}").as_bytes());
+    assert_eq!(meaning("a;1.0;40001;bool;3.0"), meaning("a;1;40001;bool;3"));
+    assert_eq!(meaning("a;1,0;40001;bool;3,0"), meaning("a;1;40001;bool;3"));
+}
+
+#[test]
 fn tables_in_the_site_file_mean_the_same() {
     let tables = "[[gateway.g.point]]\nname = \"volts\"\nslave = 1\naddress = 40001\ntype = \"f32\"\norder = \"CDAB\"\nunit = \"V\"\n\
                   [[gateway.g.point]]\nname = \"temp\"\nslave = 1\naddress = \"holding:2\"\ntype = \"i16\"\nscale = 0.1\nunit = \"°C\"";
@@ -85,6 +92,23 @@ fn a_bad_file_is_refused_with_its_cause() {
         ("PK\x03\x04".to_owned(), "save the sheet as CSV"),
     ] {
         assert_mentions(&site(csv.as_bytes(), "").err().expect(words), &[words]);
+    }
+}
+
+#[test]
+fn a_decimal_comma_without_quotes_is_refused_in_a_row_that_leaves_cells_out() {
+    let map =
+        |header: &str, row: &str| site(format!("name,slave,address,type,{header}\na,1,40001,i16,{row}").as_bytes(), "");
+    for (header, row, words) in [
+        ("scale,unit", "2,5", "scale 2,5 is ambiguous"),
+        ("scale,offset,unit", "2,5", "write 2.5 for one, or 2.0,5 for two"),
+        ("offset,notes,more", "-273,15", "offset -273,15 is ambiguous"),
+        ("access,scale,safe,notes,more", "write,0.1,1,5", "safe 1,5 is ambiguous"),
+    ] {
+        assert_mentions(&map(header, row).err().expect(row), &["row 2", words]);
+    }
+    for row in ["2,5,V", "2,5,", "2.0,5", "2,0"] {
+        assert!(map("scale,offset,unit", row).is_ok(), "{row}");
     }
 }
 
