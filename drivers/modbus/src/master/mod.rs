@@ -85,7 +85,7 @@ impl Master {
     }
 
     /// Notes that another master may have had the line until now. The first request waits as it would
-    /// for a late reply.
+    /// for a late reply, and at least as long as one may take to be in time.
     pub fn inherit(&mut self, now: Instant) {
         self.inherited = (self.timing.framing != Framing::Mbap).then_some(now);
     }
@@ -312,7 +312,8 @@ impl Master {
     }
 
     fn blocked_until(&self, request: &Request) -> Option<Instant> {
-        self.overdue.blocks(request).max(self.inherited.map(|since| since + self.quiet_time(request)))
+        let inherited = self.inherited.map(|since| since + self.quiet_time(request).max(request.timeout));
+        self.overdue.blocks(request).max(inherited)
     }
 
     fn quiet_time(&self, request: &Request) -> Duration {

@@ -317,3 +317,15 @@ fn a_reply_to_the_master_that_had_the_line_before_is_not_taken() {
     assert_eq!(bench.master.poll_reply(), None);
     assert!(bench.master.poll_transmit(bench.now + ms(2000)).is_some());
 }
+
+#[test]
+fn the_master_that_had_the_line_before_is_given_a_whole_timeout() {
+    for quiet in [None, Some(ms(0))] {
+        let (mut bench, mut slow) = (MasterBench::new(), read(5));
+        (bench.master.quiet, slow.timeout) = (quiet, ms(10_000));
+        bench.master.inherit(bench.now);
+        bench.master.submit(bench.now, &slow);
+        assert_eq!(bench.master.poll_transmit(bench.now + ms(9999)), None);
+        assert!(bench.master.poll_transmit(bench.now + ms(10_000)).is_some());
+    }
+}
