@@ -1,6 +1,8 @@
 //! Running as a service: reloading, systemd's protocol, logs and real-time options.
 
 use std::os::unix::net::UnixDatagram;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::process::Signal;
 
@@ -8,6 +10,7 @@ use crate::exchange::Plant;
 use crate::rig::device::Devices;
 use crate::rig::gateway::*;
 use crate::rig::project::{READ, lmp};
+use crate::rig::wire::{receive, send};
 use crate::rig::*;
 
 both_ways!(a_reload_leaves_untouched_gateways_in_data_exchange);
@@ -49,11 +52,60 @@ fn a_reload_leaves_untouched_gateways_in_data_exchange(drivers: Drivers) {
 }
 
 #[test]
+fn a_reload_lets_the_request_in_progress_end_before_it_asks_for_another_register() {
+    let tables = |start: u16, timeout: u16| {
+        let block = format!("read = [{{ slave = 1, function = 3, start = {start}, count = 1 }}]");
+        one_gateway("digigate", "late_reply_ms = 0", &format!("response_timeout_ms = {timeout}\n{block}"))
+    };
+    let plant = Plant::of(Site::new(Drivers::Bundled, &tables(0, 2000)), Site::run);
+    plant.site.write(&tables(5, 100));
+    // The reply to the old register comes after the reload has begun, and later than the new timeout.
+    let (asked, heard) = std::sync::mpsc::channel();
+    let overtaken = Arc::new(AtomicBool::new(false));
+    let seen = overtaken.clone();
+    plant.devices.script(move |wire, request, reply| {
+        if request[3] == 0 {
+            let _ = asked.send(());
+            seen.fetch_or(!receive(wire, ms(500)).is_empty(), Ordering::Relaxed);
+        }
+        send(wire, reply);
+    });
+    heard.recv_timeout(PATIENCE).unwrap();
+    plant.gateway.signal(Signal::HUP);
+    wait_until("the new register", || plant.gateway.status()["gateways"][0]["rows"][0]["value"] == "1005");
+    assert!(!overtaken.load(Ordering::Relaxed));
+}
+
+#[test]
+fn a_reload_says_that_a_replaced_plugin_takes_a_restart() {
+    let site = Site::new(Drivers::Bundled, "");
+    let plugin = build::c_library("tests/plugins/unruly.c", &site.path("unruly.so"), &[]);
+    site.write(&unruly_site(""));
+    let gateway = site.run();
+    gateway.signal(Signal::HUP);
+    gateway.wait_for_log("reloaded");
+    assert!(!gateway.log().contains("has changed"));
+    let newer = std::fs::File::create(site.path("newer.so")).unwrap();
+    std::io::copy(&mut std::fs::File::open(&plugin).unwrap(), &mut &newer).unwrap();
+    newer.set_modified(std::time::SystemTime::now() + PATIENCE).unwrap();
+    std::fs::rename(site.path("newer.so"), plugin).unwrap();
+    gateway.signal(Signal::HUP);
+    gateway.wait_for_log("unruly.so has changed; its new code runs only after a restart");
+}
+
+/// A gateway without a PLC that reads from the test plugin, which has these settings.
+fn unruly_site(settings: &str) -> String {
+    format!(
+        "[bus.b]\nplugin = \"unruly.so\"\ndriver = \"unruly\"\n{settings}\n[gateway.g]\nprofile = \"native\"\nfield = \"b\"\n\
+         point = [{{ name = \"p\", slave = 1, address = 40001, type = \"u16\", period = \"10ms\" }}]"
+    )
+}
+
+#[test]
 fn systemd_hears_of_readiness_and_its_watchdog_starves_while_a_bus_thread_is_stuck() {
     let site = Site::new(Drivers::Bundled, "");
     build::c_library("tests/plugins/unruly.c", &site.path("unruly.so"), &[]);
-    site.write("[bus.b]\nplugin = \"unruly.so\"\ndriver = \"unruly\"\nfault = \"hang\"\nwhen = \"now\"\n[gateway.g]\nprofile = \"native\"\nfield = \"b\"\n\
-                point = [{ name = \"p\", slave = 1, address = 40001, type = \"u16\", period = \"10ms\" }]");
+    site.write(&unruly_site("fault = \"hang\"\nwhen = \"now\""));
     let systemd = UnixDatagram::bind(site.path("notify")).unwrap();
     let hear = |wait| {
         let mut message = [0; 128];
@@ -93,6 +145,22 @@ fn logs_can_be_json() {
             && line["level"] == "error"
             && line["time"].as_str().unwrap().ends_with('Z'))
     );
+}
+
+#[test]
+fn lines_carry_a_priority_only_when_they_go_to_the_journal() {
+    let site = Site::new(Drivers::Bundled, &one_gateway("lmp-100", "", ""));
+    for is_journal in [true, false] {
+        let log = std::fs::File::create(site.path("log")).unwrap();
+        let stat = rustix::fs::fstat(&log).unwrap();
+        let stream = format!("{}:{}", stat.st_dev, stat.st_ino + u64::from(!is_journal));
+        let _gateway = Gateway::start_unread(site.command("run site.toml").env("JOURNAL_STREAM", stream).stderr(log));
+        let line = wait_for("the missing port", || {
+            let log = std::fs::read_to_string(site.path("log")).unwrap();
+            log.lines().find(|line| line.contains("port dp: it does not exist")).map(str::to_owned)
+        });
+        assert!(line.starts_with(if is_journal { "<3>ERROR bus dp" } else { "20" }), "{line}");
+    }
 }
 
 #[test]

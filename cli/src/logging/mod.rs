@@ -55,12 +55,12 @@ enum Job {
 pub(crate) fn install(format: LogFormat, level: LevelFilter) -> std::io::Result<()> {
     describe_counter!(DROPPED, "Log lines lost because standard error did not take them.");
     counter!(DROPPED).absolute(0);
-    let (queue, jobs) = sync_channel(QUEUE);
+    let ((queue, jobs), journal) = (sync_channel(QUEUE), goes_to_journal());
     std::thread::Builder::new().name("log".into()).spawn(move || {
         for job in jobs {
             // There is nowhere left to tell of a failure here.
             match job {
-                Job::Write(line) => drop(std::io::stderr().write_all(line.render(format).as_bytes())),
+                Job::Write(line) => drop(std::io::stderr().write_all(line.render(format, journal).as_bytes())),
                 Job::Confirm(done) => drop(done.send(())),
             }
         }
@@ -71,6 +71,12 @@ pub(crate) fn install(format: LogFormat, level: LevelFilter) -> std::io::Result<
         .map_err(std::io::Error::other)?;
     std::panic::set_hook(Box::new(|panic| tracing::error!("{panic}")));
     Ok(())
+}
+
+/// The variable alone proves nothing: it is inherited by programs whose standard error is redirected.
+fn goes_to_journal() -> bool {
+    let stream = rustix::fs::fstat(std::io::stderr()).map(|stat| format!("{}:{}", stat.st_dev, stat.st_ino));
+    stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream))
 }
 
 /// The latest lines, oldest first.
@@ -121,15 +127,24 @@ impl Line {
         }
     }
 
-    fn render(&self, format: LogFormat) -> String {
+    /// The journal takes a line's priority from a prefix (sd-daemon(3)), and adds the time itself.
+    fn render(&self, format: LogFormat, journal: bool) -> String {
         let time = humantime::format_rfc3339_millis(self.time.max(SystemTime::UNIX_EPOCH));
+        let priority = match self.level {
+            _ if !journal => "",
+            Level::ERROR => "<3>",
+            Level::WARN => "<4>",
+            Level::INFO => "<6>",
+            _ => "<7>",
+        };
         if format == LogFormat::Text {
+            let time = if journal { String::new() } else { format!("{time} ") };
             let source = self.source.as_ref().map(|(kind, name)| format!("{kind} {name}: ")).unwrap_or_default();
-            return format!("{time} {:>5} {}{}\n", self.level, printable(&source), printable(&self.message));
+            return format!("{priority}{time}{:>5} {}{}\n", self.level, printable(&source), printable(&self.message));
         }
         let mut object = serde_json::json!({ "time": time.to_string(), "level": self.level.as_str().to_lowercase(), "message": self.message });
         self.source.as_ref().inspect(|(kind, name)| object[*kind] = name.as_str().into());
-        format!("{object}\n")
+        format!("{priority}{object}\n")
     }
 }
 
