@@ -81,7 +81,11 @@ pub(crate) fn run(path: &Path) -> Result<(), Failure> {
         }
     }
     findings.page.print()?;
-    if findings.failures == 0 { Ok(()) } else { Err(Failure::run(format!("{} checks failed", findings.failures))) }
+    if findings.failures == 0 {
+        Ok(())
+    } else {
+        Err(Failure::run(format!("{} of the checks failed", findings.failures)))
+    }
 }
 
 /// Returns the longest wake-up that was seen.
@@ -195,6 +199,7 @@ fn advise(findings: &mut Findings, site: &Site, bus: &BusPlan, port: Option<&DpP
         let verdict = match (slot, promises.and_then(|promises| promises.into_iter().min())) {
             _ if port.is_some_and(|port| !port.rates.contains(&baud)) => "no: the port cannot do it",
             (None, _) => "no: no slot time is long enough",
+            _ if port.is_none() => "unknown: the port could not be tried",
             (Some(_), None) => "with that slot time, and a GSD that lists the rate",
             (Some(_), Some(bits)) if Line::new(baud, Parity::Even).bits(bits.into()) >= worst => {
                 "yes, within the GSD's MaxTsdr"

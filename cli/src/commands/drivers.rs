@@ -65,7 +65,9 @@ fn test(drivers: &[LoadedDriver], given: &[String]) -> Result<(), Failure> {
     if failed == 0 {
         Ok(())
     } else {
-        Err(Failure::run(format!("{failed} checks failed; give the settings that a driver needs with --set KEY=VALUE")))
+        Err(Failure::run(format!(
+            "{failed} of the checks failed; give the settings that a driver needs with --set KEY=VALUE"
+        )))
     }
 }
 

@@ -140,25 +140,32 @@ impl KeptPort {
     }
 
     fn open(&mut self) -> bool {
-        match Port::open(&self.settings, self.line) {
+        match Port::open(&self.settings, self.line).and_then(|port| self.inspect(port)) {
             Ok(port) => {
-                if let Latency::High(ms) = port.latency() {
-                    tracing::warn!(
-                        "the adapter's latency timer stays at {ms} ms, and delays every reply; set it to 1 with a udev rule"
-                    );
-                }
-                // Whoever makes a pseudo-terminal often keeps it open, and reads nothing.
-                if !port.is_pseudo_terminal()
-                    && let Some(users) = other_users(&self.settings.path)
-                {
-                    tracing::warn!("the port is also used by {users}; frames are lost until that stops");
-                }
                 self.port = Some(port);
                 self.announce();
             }
             Err(cause) => self.close(&cause),
         }
         self.is_open()
+    }
+
+    /// Warns of what will go wrong on a port that has just been opened.
+    fn inspect(&self, port: Port) -> Result<Port, String> {
+        if let Latency::High(ms) = port.latency() {
+            tracing::warn!(
+                "the adapter's latency timer stays at {ms} ms, and delays every reply; set it to 1 with a udev rule"
+            );
+        }
+        // Whoever makes a pseudo-terminal often keeps it open, and reads nothing.
+        if !port.is_pseudo_terminal() {
+            if let Some(users) = other_users(&self.settings.path) {
+                tracing::warn!("the port is also used by {users}; frames are lost until that stops");
+            }
+            // Looking through every process takes long enough for a master to give up on its request.
+            port.discard_input()?;
+        }
+        Ok(port)
     }
 
     /// Tells the runtime the settings that the port now has, after [`try_line`](Self::try_line).

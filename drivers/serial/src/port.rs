@@ -38,15 +38,21 @@ impl Port {
         let builder = tokio_serial::new(settings.path.to_string_lossy(), 9600);
         let stream = SerialStream::open(&builder).map_err(|error| explain(&error))?;
         let fd = watch_for_reading(stream).map_err(|error| error.to_string())?;
+        // Opening has raised RTS, and so may have seized the line.
+        control::set_turning(&fd.as_fd(), settings.turning, settings.echo)?;
         let timer = Timer::new().map_err(|error| error.to_string())?;
         let latency = control::lower_latency(&fd.as_fd());
         let mut port =
             Self { fd, settings: settings.clone(), line, latency, decoder: Decoder::default(), timer, unheard: 0 };
-        control::set_turning(&port.fd.as_fd(), settings.turning, settings.echo)?;
         port.set_line(line)?;
         // What waited in the kernel is of unknown age, and was not marked.
-        tcflush(port.fd.as_fd(), QueueSelector::IFlush).map_err(|error| error.to_string())?;
+        port.discard_input()?;
         Ok(port)
+    }
+
+    /// Drops what has come and was not read.
+    pub(crate) fn discard_input(&self) -> Result<(), String> {
+        tcflush(self.fd.as_fd(), QueueSelector::IFlush).map_err(|error| error.to_string())
     }
 
     /// Changes the line settings, and checks that they hold.
@@ -160,6 +166,8 @@ fn explain(error: &tokio_serial::Error) -> String {
             "permission denied; add this user to the group that owns the port (usually `dialout`), and log in again".into()
         }
         ErrorKind::NoDevice => "it is busy: another program has it open; find it with `fuser -v`, and stop it (often ModemManager or a getty)".into(),
+        // The crate keeps only the text of EIO, which Linux gives for the spare `ttyS` names that it makes.
+        _ if error.description == "I/O error" => "no UART answers behind that name; `dmesg | grep tty` lists the ones that were found".into(),
         _ => format!("it cannot be opened as a serial port: {error}"),
     }
 }
