@@ -36,6 +36,16 @@ fn main() {
         BENCHMARKS.into_iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|word| word == name))
     {
         println!("\n{name}");
+        let before = cpu_ticks();
         run();
+        let [stolen, all] = [0, 1].map(|index| cpu_ticks()[index] - before[index]);
+        println!("  (the hypervisor took {:.0}% of the CPUs' time)", 100.0 * stolen / all.max(1.0));
     }
+}
+
+/// The time that went to other virtual machines, and all time: the eighth and the first eight figures of /proc/stat.
+fn cpu_ticks() -> [f64; 2] {
+    let stat = std::fs::read_to_string("/proc/stat").unwrap();
+    let ticks: Vec<f64> = stat.split_whitespace().skip(1).take(8).map(|figure| figure.parse().unwrap()).collect();
+    [ticks[7], ticks.iter().sum()]
 }
