@@ -38,7 +38,8 @@ fn main() {
         println!("\n{name}");
         let before = cpu_ticks();
         run();
-        let [stolen, all] = [0, 1].map(|index| cpu_ticks()[index] - before[index]);
+        let after = cpu_ticks();
+        let [stolen, all] = [after[0] - before[0], after[1] - before[1]];
         println!("  (the hypervisor took {:.0}% of the CPUs' time)", 100.0 * stolen / all.max(1.0));
     }
 }

@@ -110,6 +110,12 @@ impl Machine {
         self.run(&format!("cat >/etc/busway/site.toml <<'EOF'\nversion = 1\n{tables}\nEOF"));
     }
 
+    /// Stores the site file, and starts the service.
+    pub(crate) fn start(&mut self, tables: &str) {
+        self.configure(tables);
+        self.run("systemctl start busway");
+    }
+
     pub(crate) fn tell_emulator(&mut self, command: &str) {
         writeln!(self.monitor, "{command}").unwrap();
     }

@@ -6,3 +6,4 @@ mod rig;
 mod machine;
 mod ports;
 mod service;
+mod sites;

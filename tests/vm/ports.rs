@@ -5,12 +5,12 @@ use std::io::Write;
 use rustix::termios::tcgetattr;
 
 use crate::machine::{ADAPTER, FTDI, Machine, UART};
-use crate::rig::gateway::{ADDRESS, one_gateway};
+use crate::rig::gateway::ADDRESS;
 use crate::rig::master::frame;
 use crate::rig::project::exported;
 use crate::rig::wire::send;
 use crate::rig::*;
-use crate::service::{exchange, tables};
+use crate::sites::{exchange, scanning, tables};
 
 // The 16550's registers, and the bit of RTS in the last.
 const DATA: u8 = 0;
@@ -20,21 +20,11 @@ const RTS: u8 = 1 << 1;
 /// With this bit in the line control, the first registers hold the divisor.
 const DIVISOR_LATCH: u8 = 1 << 7;
 
-/// A DigiGate, which scans without a PLC, with its devices on `port`.
-fn scanning(port: &str, settings: &str) -> String {
-    let blocks = "response_timeout_ms = 2000\nread = [{ slave = 1, function = 3, start = 0, count = 1 }]";
-    let other = if port == UART { FTDI } else { UART };
-    one_gateway("digigate", settings, blocks)
-        .replace("port = \"dp\"\nbaud = 187500", &format!("port = \"{other}\"\nbaud = 19200"))
-        .replace("port = \"field\"", &format!("port = \"{port}\""))
-}
-
-/// Runs a site for a few requests, and returns what the chips were told meanwhile.
-fn traced(machine: &mut Machine, events: &str, tables: &str) -> String {
-    machine.tell_emulator(&format!("trace-event {events} on"));
-    machine.configure(tables);
+/// Scans with these settings for a few requests, and returns what the 16550 was told meanwhile.
+fn traced(machine: &mut Machine, settings: &str) -> String {
+    machine.tell_emulator("trace-event serial_write on");
     let (from, requests) = (machine.trace().len(), machine.devices.state().requests);
-    machine.run("systemctl start busway");
+    machine.start(&scanning(settings));
     wait_until("a few requests", || machine.devices.state().requests > requests + 3);
     machine.run("systemctl stop busway");
     machine.trace().split_off(from)
@@ -70,15 +60,14 @@ fn a_16550_gets_each_parity_and_its_rts_is_held_around_each_frame() {
         ("parity = \"odd\"", 0b00_1011),
         ("parity = \"none\"\nstop_bits = 2", 0b00_0111),
     ] {
-        let sent = sent(&traced(&mut machine, "serial_write", &scanning(UART, settings)));
+        let sent = sent(&traced(&mut machine, settings));
         let lines: Vec<u8> = sent.iter().filter_map(|&(byte, line, _)| byte.and(Some(line))).collect();
         // Without parity, the bit for even means nothing.
         let mask = if expected & 0b1000 == 0 { 0b1111 } else { u8::MAX };
         assert!(lines.len() >= 32 && lines.iter().all(|line| line & mask == expected), "{settings}: {lines:?}");
     }
     for (direction, sending) in [("rts", true), ("rts-inverted", false)] {
-        let site = scanning(UART, &format!("direction = \"{direction}\""));
-        let sent = sent(&traced(&mut machine, "serial_write", &site));
+        let sent = sent(&traced(&mut machine, &format!("direction = \"{direction}\"")));
         let held = |&(_, _, modem): &(_, _, u8)| (modem & RTS != 0) == sending;
         let bytes = |turn: &[(Option<u8>, u8, u8)]| turn.iter().filter_map(|&(byte, ..)| byte).count();
         assert!(bytes(&sent) >= 32);
@@ -91,8 +80,7 @@ fn a_16550_gets_each_parity_and_its_rts_is_held_around_each_frame() {
 #[ignore = "needs the emulator"]
 fn a_character_that_the_kernel_marks_reaches_the_digigates_error_word() {
     let mut machine = Machine::boot(UART);
-    machine.configure(&scanning(UART, ""));
-    machine.run("systemctl start busway");
+    machine.start(&scanning(""));
     machine.master.find();
     let project = exported(&machine.site).add("2 words input", &[]).unwrap().clone();
     machine.master.start(&project).expect_inputs(0, &[0, 0, 0x03, 0xE8]);
@@ -112,8 +100,7 @@ fn a_character_that_the_kernel_marks_reaches_the_digigates_error_word() {
 #[ignore = "needs the emulator"]
 fn an_adapter_that_is_unplugged_comes_back_with_every_setting() {
     let mut machine = Machine::boot(FTDI);
-    machine.configure(&tables(""));
-    machine.run("systemctl start busway");
+    machine.start(&tables(""));
     exchange(&mut machine);
     machine.tell_emulator("device_del adapter");
     machine.master.expect_inputs(3, &[0x40, 0x04]);
@@ -132,8 +119,7 @@ fn an_adapter_that_is_unplugged_comes_back_with_every_setting() {
 #[ignore = "needs the emulator"]
 fn the_rate_search_passes_the_rates_that_a_16550_cannot_make() {
     let mut machine = Machine::boot(FTDI);
-    machine.configure(&tables("").replace("baud = 19200", ""));
-    machine.run("systemctl start busway");
+    machine.start(&tables("").replace("baud = 19200", ""));
     // The emulator passes the chip's rate on to the wire. The PLC is first heard in the second round.
     let mut rates = vec![];
     wait_until("the search to find it", || {

@@ -1,27 +1,8 @@
 //! The unit, as systemd runs it.
 
-use crate::machine::{FTDI, Machine, UART};
-use crate::rig::gateway::one_gateway;
-use crate::rig::project::{READ, lmp};
+use crate::machine::{FTDI, Machine};
 use crate::rig::*;
-
-/// A site with the PLC on the 16550, and the devices on the adapter.
-pub(crate) fn tables(more: &str) -> String {
-    one_gateway("lmp-100", "", more)
-        .replace("port = \"dp\"\nbaud = 187500", &format!("port = \"{UART}\"\nbaud = 19200\npriority = 50"))
-        .replace("port = \"field\"", &format!("port = \"{FTDI}\""))
-}
-
-/// Takes the station, and has a value go each way.
-pub(crate) fn exchange(machine: &mut Machine) {
-    let mut project = lmp(&machine.site, &[(READ, 1, 1, 2), ("Write Single Register", 1, 9, 1)]);
-    project.set(&[("Device diagnostics", "Profibus input"), ("Modbus scan time (ms)", "100")]).unwrap();
-    // The kernel doubles FF on a line that marks parity errors.
-    machine.devices.state().registers.extend([((1, 1), 0xFF00), ((1, 8), 0)]);
-    machine.master.find();
-    machine.master.start(&project).output(16, &[0xFF, 7]).expect_inputs(42, &[0x03, 0xE8, 0xFF, 0]);
-    machine.master.cycle_until("the write", |_| machine.devices.get(1, 8) == 0xFF07);
-}
+use crate::sites::{exchange, tables};
 
 const PID: &str = "$(systemctl show --property MainPID --value busway)";
 
@@ -86,8 +67,7 @@ fn reloads_and_upgrades_leave_the_outputs_alone_and_a_removal_makes_them_safe() 
 #[ignore = "needs the emulator"]
 fn a_process_that_is_killed_or_frozen_comes_back() {
     let mut machine = Machine::boot(FTDI);
-    machine.configure(&tables(""));
-    machine.run("systemctl start busway");
+    machine.start(&tables(""));
     for (restarts, signal) in [(1, "KILL"), (2, "STOP")] {
         exchange(&mut machine);
         machine.run(&format!("kill -{signal} {PID}"));

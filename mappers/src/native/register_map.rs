@@ -252,7 +252,9 @@ fn read_csv(path: &Path, bytes: &[u8]) -> Result<(Vec<Record>, Vec<String>), Con
             return Err(at(line, format!("it has {} cells, and the header has {}", row.len(), header.len()))
                 .help("put a cell that holds the separator in quotes"));
         }
-        if let Some((column, whole, fraction)) = split_number(&row, &columns).filter(|_| separator == b',') {
+        if separator == b','
+            && let Some((column, whole, fraction)) = split_number(&row, &columns)
+        {
             return Err(at(
                 line,
                 format!("{} {whole},{fraction} is ambiguous: one number, or two cells", column.name()),
