@@ -5,7 +5,7 @@
 use std::time::Instant;
 
 use busway_core::role::{Identity, Report, Snapshot, Station, StationAddress, Verdict};
-use busway_profibus::internal::{Gateways, Note, Parsed, Responder, Telegram, parse};
+use busway_profibus::internal::{Gateways, Note, Parsed, Rate, Responder, Telegram, parse};
 
 struct Accepting;
 
@@ -23,7 +23,7 @@ impl Gateways for Accepting {
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut now = Instant::now();
-    let mut responder = Responder::new(now, input.len().is_multiple_of(2).then_some(19_200), None);
+    let mut responder = Responder::new(now, Rate::of(19_200).filter(|_| input.len().is_multiple_of(2)), None);
     let mut identity = Identity::default();
     (identity.fail_safe, identity.sync, identity.freeze) = (true, true, true);
     responder.set_stations(vec![Station::new(
@@ -42,7 +42,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             }
             responder.handle_timeout(now, &mut Accepting);
             assert!(
-                responder.waiting().is_some()
+                responder.waiting_since().is_some()
                     || responder.poll_timeout().is_none_or(|due| due > now),
                 "a shell would spin"
             );

@@ -1,23 +1,25 @@
-//! A PROFIBUS DP-V0 slave on a serial port (IEC 61158 type 3).
+//! PROFIBUS DP-V0 slaves (IEC 61158 type 3): the drivers around the state machines of `busway-dp`.
 //!
-//! `fdl` is the data link layer and `dp` the services above it; both are state machines without
-//! I/O, and [`DpSlave`] is the shell that owns the port.
+//! [`DpSlave`] runs those on a serial port.
 
 #![forbid(unsafe_code)]
 
-mod dp;
-mod driver;
-mod fdl;
+mod bus_gateways;
+mod gateways;
 mod meters;
+mod rate;
+mod station_table;
+mod uart;
 
-pub use driver::DpSlave;
+pub use uart::DpSlave;
 
 /// What the `busway` binary and its tests need. Not part of the API: it changes freely.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::dp::{Gateways, Note, sap};
-    pub use crate::fdl::frame::{Frame, Parsed, Telegram, parse};
-    pub use crate::fdl::framer::{Framer, Piece};
-    pub use crate::fdl::rate::RATES;
-    pub use crate::fdl::responder::{Outgoing, Responder};
+    pub use busway_dp::internal::{
+        Frame, Framer, Parsed, Piece, RATES, Rate, Span, Telegram, Time, parse, sap,
+    };
+
+    pub use crate::gateways::{Gateways, Note};
+    pub use crate::uart::responder::{Outgoing, Responder};
 }

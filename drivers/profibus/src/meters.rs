@@ -8,7 +8,7 @@ use metrics::{
     gauge, histogram,
 };
 
-use crate::fdl::responder::Outgoing;
+use crate::uart::responder::Outgoing;
 
 pub(crate) struct Meters {
     pub(crate) dropped_bytes: Counter,

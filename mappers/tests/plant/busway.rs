@@ -10,7 +10,7 @@ use busway_core::role::{
     Access, Failure, Line, Parity, Reply, Report, Request, Snapshot, Station, StationAddress,
 };
 use busway_modbus::internal::{Action, Master, Session, Timing};
-use busway_profibus::internal::{Gateways, Note, Responder};
+use busway_profibus::internal::{Gateways, Note, Rate, Responder};
 
 use crate::bench::{access, ms};
 use crate::oracle::Oracle;
@@ -86,7 +86,7 @@ impl<'a> Busway<'a> {
             witness: Witness::default(),
             life: Life::Running,
             generation: 0,
-            responder: Responder::new(now, Some(DP_LINE.baud), None),
+            responder: Responder::new(now, Rate::of(DP_LINE.baud), None),
             behind: Behind {
                 gateway: Gateway::new(scenario.plans[0].clone(), now),
                 now,

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use busway_profibus::internal::{Frame, Framer, Piece, sap};
+use busway_profibus::internal::{Frame, Framer, Piece, Rate, Time, sap};
 use fastrand::Rng;
 
 use crate::bench::ms;
@@ -25,6 +25,8 @@ pub(crate) struct Plc<'a> {
     pub(crate) program: Program,
     rng: Rng,
     framer: Framer,
+    /// The moment from which the framer counts.
+    epoch: Instant,
     step: Step,
     /// The request that awaits its reply, and how often it was sent.
     pending: Option<(Vec<u8>, u8)>,
@@ -49,6 +51,10 @@ enum Step {
     Exchange,
 }
 
+fn framer() -> Framer {
+    Framer::new(Rate::of(DP_LINE.baud).unwrap())
+}
+
 impl<'a> Plc<'a> {
     pub(crate) fn new(now: Instant, scenario: &'a Scenario, mut rng: Rng) -> Self {
         Self {
@@ -56,7 +62,8 @@ impl<'a> Plc<'a> {
             program: Program::new(scenario),
             announces: rng.bool(),
             rng,
-            framer: Framer::new(DP_LINE),
+            framer: framer(),
+            epoch: now,
             step: Step::Find,
             pending: None,
             due: now,
@@ -69,9 +76,14 @@ impl<'a> Plc<'a> {
     }
 
     pub(crate) fn due(&self) -> Instant {
-        self.framer
-            .poll_timeout()
-            .map_or(self.due, |at| at.min(self.due))
+        let silence = self.framer.poll_timeout();
+        silence.map_or(self.due, |at| {
+            self.due.min(self.epoch + Duration::from_nanos(at.0))
+        })
+    }
+
+    fn time(&self, now: Instant) -> Time {
+        Time((now - self.epoch).as_nanos() as u64)
     }
 
     /// Stops making trouble, and gives each output a last value.
@@ -91,8 +103,8 @@ impl<'a> Plc<'a> {
     pub(crate) fn act(&mut self, now: Instant, [out, back]: &mut [Wire; 2]) {
         while let Some(input) = back.receive(now) {
             match input {
-                Some(bytes) => _ = self.framer.push(now, &bytes),
-                None => self.framer.push_damaged(now),
+                Some(bytes) => _ = self.framer.push(self.time(now), &bytes),
+                None => self.framer.push_damaged(self.time(now)),
             }
             self.take_replies(now);
         }
@@ -117,7 +129,7 @@ impl<'a> Plc<'a> {
         }
         out.send(now + DP_LINE.characters(frame.len()) + ms(1), &frame);
         self.pending = Some((frame, attempts + 1));
-        self.framer = Framer::new(DP_LINE);
+        self.framer = framer();
         self.due = now + SLOT_TIME;
     }
 
@@ -190,7 +202,7 @@ impl<'a> Plc<'a> {
     }
 
     fn take_replies(&mut self, now: Instant) {
-        while let Some(piece) = self.framer.next(now) {
+        while let Some(piece) = self.framer.next(self.time(now)) {
             let Piece::Frame { frame, .. } = piece else {
                 continue;
             };

@@ -5,7 +5,9 @@ use busway_core::driver::Protocol;
 use busway_core::role::{Line, Parity, Report, Snapshot, StationAddress};
 use busway_gsd::{DataLengths, Gsd};
 use busway_mappers::internal::spell_out;
-use busway_profibus::internal::{Frame, Gateways, Note, Parsed, Responder, Telegram, parse, sap};
+use busway_profibus::internal::{
+    Frame, Gateways, Note, Parsed, RATES, Rate, Responder, Telegram, parse, sap,
+};
 use busway_serial::internal::Input;
 
 use super::{Decoder, Seen};
@@ -39,6 +41,8 @@ const MODES: [(usize, u8, &str); 4] = [
 /// A responder without stations finds the rate and the frames, and has nothing to answer.
 pub(super) struct DpDecoder {
     responder: Responder,
+    /// The rate that the user gave. It need not be one of DP.
+    baud: Option<u32>,
     words: Words,
 }
 
@@ -76,8 +80,14 @@ fn flags(bytes: &[u8], names: &[(usize, u8, &str)], none: &str) -> String {
 
 impl DpDecoder {
     pub(super) fn new(baud: Option<u32>, gsd: Option<Gsd>) -> Self {
+        // The responder needs the rate only to judge pauses, so the next lower one of DP will do.
+        let rate = baud.map(|baud| {
+            let lower = RATES.into_iter().rfind(|&rate| rate <= baud);
+            lower.and_then(Rate::of).unwrap_or(Rate::SLOWEST)
+        });
         Self {
-            responder: Responder::new(Instant::now(), baud, None),
+            responder: Responder::new(Instant::now(), rate, None),
+            baud,
             words: Words {
                 gsd,
                 stations: BTreeMap::new(),
@@ -272,7 +282,8 @@ impl Gateways for Words {
 
 impl Decoder for DpDecoder {
     fn line(&self) -> Line {
-        Line::new(self.responder.rate(), Parity::Even)
+        let baud = self.baud.unwrap_or(self.responder.rate().baud());
+        Line::new(baud, Parity::Even)
     }
 
     fn refuse_line(&mut self, now: Instant) -> bool {
@@ -298,7 +309,7 @@ impl Decoder for DpDecoder {
             seen.insert(
                 0,
                 Seen {
-                    lines: vec![format!("found the bus at {} baud", self.responder.rate())],
+                    lines: vec![format!("found the bus at {} baud", self.line().baud)],
                     ..Seen::noise(&[], "")
                 },
             );

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use busway_core::role::{Identity, Report, Snapshot, Station, StationAddress, Verdict};
-use busway_profibus::internal::{Gateways, Note, Responder};
+use busway_profibus::internal::{Gateways, Note, Rate, Responder};
 
 pub(crate) const SLAVE: u8 = 23;
 pub(crate) const MASTER: u8 = 2;
@@ -117,7 +117,7 @@ impl Bench {
 
     pub(crate) fn with(baud: Option<u32>, slot_bits: Option<u32>, stations: Vec<Station>) -> Self {
         let now = Instant::now();
-        let mut responder = Responder::new(now, baud, slot_bits);
+        let mut responder = Responder::new(now, baud.and_then(Rate::of), slot_bits);
         responder.set_stations(stations);
         let behind = Behind {
             verdict: Verdict::Accepted,

@@ -19,10 +19,7 @@ fn in_clear_no_outputs_are_real_and_inputs_still_return() {
     }
     bench.control(MASTER, 0, 0);
     bench.exchange(&[0, 0]);
-    assert_eq!(
-        bench.reports(),
-        ["Clear", "Clear", "Clear", "Outputs([0, 0])"]
-    );
+    assert_eq!(bench.reports(), ["Clear", "Outputs([0, 0])"]);
 }
 
 #[test]

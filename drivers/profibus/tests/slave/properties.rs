@@ -1,5 +1,4 @@
-use busway_core::role::{Line, Parity};
-use busway_profibus::internal::{Frame, Framer, Piece, Telegram};
+use busway_profibus::internal::{Frame, Framer, Piece, Rate, Telegram, Time};
 use proptest::collection::vec;
 use proptest::prelude::*;
 
@@ -25,8 +24,8 @@ proptest! {
         cut in any::<prop::sample::Index>(),
     ) {
         let telegram = Telegram { to, from, control, dsap: saps.0, ssap: saps.1, data: &data };
-        let (bytes, now) = (telegram.encode(), std::time::Instant::now());
-        let mut framer = Framer::new(Line::new(19_200, Parity::Even));
+        let (bytes, now) = (telegram.encode(), Time(0));
+        let mut framer = Framer::new(Rate::SLOWEST);
         let (first, second) = bytes.split_at(cut.index(bytes.len()));
         framer.push(now, first);
         prop_assert_eq!(framer.next(now), None);
@@ -54,9 +53,9 @@ proptest! {
             let request = bench.request(master, sap, &data);
             bench.feed(&request);
             let reply = bench.wait(ms(20));
-            let mut framer = Framer::new(Line::new(19_200, Parity::Even));
-            framer.push(bench.now, &reply);
-            let whole = matches!(framer.next(bench.now), Some(Piece::Frame { bytes, .. }) if bytes == reply);
+            let mut framer = Framer::new(Rate::SLOWEST);
+            framer.push(Time(0), &reply);
+            let whole = matches!(framer.next(Time(0)), Some(Piece::Frame { bytes, .. }) if bytes == reply);
             prop_assert!(whole);
             for report in bench.reports().iter().filter(|report| report.starts_with("Outputs")) {
                 prop_assert_eq!((master, data.len(), report), (MASTER, 2, &format!("Outputs({data:?})")));

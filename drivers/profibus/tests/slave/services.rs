@@ -236,20 +236,20 @@ fn stations_on_one_port_have_their_own_state_and_watchdog() {
     bench
         .responder
         .set_stations([stations(), vec![station(3, |_| {})]].concat());
-    for _ in 0..3 {
+    for count in 1..=3 {
         bench.wait(ms(100));
         assert_eq!(
-            bench.exchange(&[0, 9]),
+            bench.exchange(&[0, count]),
             frame(MASTER, 9, 0x08, None, &[0xAA, 0xBB])
         );
     }
     assert_eq!(
         bench.reports(),
         [
-            "9: Outputs([0, 9])",
+            "9: Outputs([0, 1])",
             "Left(Watchdog)",
-            "9: Outputs([0, 9])",
-            "9: Outputs([0, 9])"
+            "9: Outputs([0, 2])",
+            "9: Outputs([0, 3])"
         ]
     );
 }

@@ -109,8 +109,8 @@ fn without_a_watchdog_the_station_stays_until_its_port_is_lost() {
 /// A master at `baud` sends `frame` every 20 ms; at any other rate the port hears damage.
 fn search(bench: &mut Bench, baud: u32, frame: &[u8]) -> Duration {
     let start = bench.now;
-    while bench.responder.is_searching() || bench.responder.rate() != baud {
-        if bench.responder.rate() == baud {
+    while bench.responder.is_searching() || bench.responder.rate().baud() != baud {
+        if bench.responder.rate().baud() == baud {
             bench.feed(frame);
         } else {
             bench.feed(&[0xE5, 0x68, 0x80]);
@@ -139,8 +139,8 @@ fn a_rate_that_the_port_refuses_is_not_tried_again() {
     let mut bench = Bench::with(None, None, vec![]);
     let mut tried = Vec::new();
     for _ in 0..600 {
-        while bench.responder.rate() > 19_200 {
-            tried.push(bench.responder.rate());
+        while bench.responder.rate().baud() > 19_200 {
+            tried.push(bench.responder.rate().baud());
             assert!(bench.responder.refuse_rate(bench.now));
         }
         bench.wait(ms(100));

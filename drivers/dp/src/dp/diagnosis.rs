@@ -1,7 +1,9 @@
 //! The reply to Slave_Diag, and whether the master has yet to read a change in it.
 
 use arrayvec::ArrayVec;
-use busway_core::role::{MAX_DIAGNOSIS, Snapshot, Verdict};
+
+use crate::buffer::{Buffer, MAX_DIAGNOSIS};
+use crate::gateways::{Snapshot, Verdict};
 
 // Byte 0.
 const STATION_NOT_READY: u8 = 1 << 1;
@@ -17,6 +19,9 @@ const FREEZE_MODE: u8 = 1 << 4;
 const SYNC_MODE: u8 = 1 << 5;
 const NO_OWNER: u8 = 0xFF;
 
+/// The six standard bytes, and a device block with its length byte.
+pub(super) type Diagnosis = ArrayVec<u8, { 7 + MAX_DIAGNOSIS }>;
+
 /// The station's own part of the diagnosis.
 pub(super) struct Standard {
     pub(super) ident: u16,
@@ -29,23 +34,23 @@ pub(super) struct Standard {
 }
 
 /// The device's part as last seen.
-#[derive(Default)]
 pub(super) struct Changes {
-    seen: ArrayVec<u8, MAX_DIAGNOSIS>,
+    seen: Buffer<MAX_DIAGNOSIS>,
     alarm: bool,
     pub(super) unread: bool,
 }
 
 impl Standard {
-    pub(super) fn encode(&self, snapshot: &Snapshot) -> ArrayVec<u8, { 7 + MAX_DIAGNOSIS }> {
+    /// Appends the whole diagnosis to `bytes`.
+    pub(super) fn encode(&self, snapshot: &Snapshot, bytes: &mut Diagnosis) {
         let flag = |set: bool, bit: u8| if set { bit } else { 0 };
         // Until the verdict, the device's part still tells of the parameters before.
-        let current = snapshot.verdict() != Verdict::Pending;
-        let mut bytes = ArrayVec::new();
+        let current = snapshot.verdict != Verdict::Pending;
+        let [ident_high, ident_low] = self.ident.to_be_bytes();
         bytes.extend([
             self.faults
                 | flag(!self.ready, STATION_NOT_READY)
-                | flag(current && snapshot.alarm(), EXT_DIAG),
+                | flag(current && snapshot.alarm, EXT_DIAG),
             ALWAYS_SET
                 | flag(self.owner.is_none(), PRM_REQ)
                 | flag(self.watchdog, WATCHDOG_ON)
@@ -53,24 +58,29 @@ impl Standard {
                 | flag(self.synced, SYNC_MODE),
             0,
             self.owner.unwrap_or(NO_OWNER),
+            ident_high,
+            ident_low,
         ]);
-        bytes.extend(self.ident.to_be_bytes());
-        if current && !snapshot.diagnosis().is_empty() {
-            bytes.push(snapshot.diagnosis().len() as u8 + 1);
-            bytes.extend(snapshot.diagnosis().iter().copied());
+        if current && !snapshot.diagnosis.is_empty() {
+            bytes.push(snapshot.diagnosis.len() as u8 + 1);
+            // There is room for the longest.
+            let _ = bytes.try_extend_from_slice(&snapshot.diagnosis);
         }
-        bytes
     }
 }
 
 impl Changes {
+    pub(super) const NONE: Self = Self {
+        seen: Buffer::EMPTY,
+        alarm: false,
+        unread: false,
+    };
+
     pub(super) fn observe(&mut self, snapshot: &Snapshot) {
-        if self.seen.as_slice() != snapshot.diagnosis() || self.alarm != snapshot.alarm() {
-            *self = Self {
-                seen: snapshot.diagnosis().iter().copied().collect(),
-                alarm: snapshot.alarm(),
-                unread: true,
-            };
+        if *self.seen != *snapshot.diagnosis || self.alarm != snapshot.alarm {
+            self.seen.set(&snapshot.diagnosis);
+            self.alarm = snapshot.alarm;
+            self.unread = true;
         }
     }
 }

@@ -4,17 +4,16 @@
 //! pauses appear and vanish. So frames are found by their length and checksum, and pauses only
 //! help to get back in step, where a frame must fill the space between two of them.
 
-use std::time::{Duration, Instant};
-
 use arrayvec::ArrayVec;
-use busway_core::role::Line;
 
-use super::frame::{Frame, MAX_FRAME, Parsed, parse};
+use super::frame::{Frame, MAX_FRAME, Parsed, is_glitch, parse};
+use super::rate::Rate;
+use crate::time::{Span, Time};
 
 /// The idle time before a request (Tsyn).
-const IDLE_BITS: u64 = 33;
+const IDLE_BITS: u32 = 33;
 /// The longest pause that an adapter puts inside a frame, beyond the time to fill its FIFO.
-const ADAPTER_PAUSE: Duration = Duration::from_millis(50);
+const ADAPTER_PAUSE: Span = Span::millis(50);
 const FIFO: usize = 16;
 const CAPACITY: usize = 4 * MAX_FRAME;
 
@@ -31,13 +30,13 @@ pub struct Framer {
     /// Nothing before this offset can be completed by later bytes.
     sealed: usize,
     in_step: bool,
-    last_byte: Option<Instant>,
-    wake: Option<Instant>,
+    last_byte: Option<Time>,
+    wake: Option<Time>,
     /// Since when the front has waited for the rest of its frame.
-    waiting_since: Option<Instant>,
-    character: Duration,
-    idle: Duration,
-    patience: Duration,
+    waiting_since: Option<Time>,
+    character: Span,
+    idle: Span,
+    patience: Span,
 }
 
 /// A stretch of the stream.
@@ -59,17 +58,12 @@ pub enum Piece<'a> {
 enum Step {
     Frame(usize),
     Noise(usize),
-    Wait(Duration),
-}
-
-/// What a transceiver makes when it turns.
-pub(crate) fn is_glitch(byte: u8) -> bool {
-    matches!(byte, 0x00 | 0xFF)
+    Wait(Span),
 }
 
 impl Framer {
-    /// A framer for `line`.
-    pub fn new(line: Line) -> Self {
+    /// A framer for a line at `rate`.
+    pub fn new(rate: Rate) -> Self {
         let mut framer = Self {
             bytes: ArrayVec::new(),
             pauses: ArrayVec::new(),
@@ -79,22 +73,22 @@ impl Framer {
             last_byte: None,
             wake: None,
             waiting_since: None,
-            character: Duration::ZERO,
-            idle: Duration::ZERO,
-            patience: Duration::ZERO,
+            character: Span(0),
+            idle: Span(0),
+            patience: Span(0),
         };
-        framer.set_line(line);
+        framer.set_rate(rate);
         framer
     }
 
-    pub(crate) fn set_line(&mut self, line: Line) {
-        self.character = line.characters(1);
-        self.idle = line.bits(IDLE_BITS);
-        self.patience = ADAPTER_PAUSE + line.characters(FIFO);
+    pub(crate) fn set_rate(&mut self, rate: Rate) {
+        self.character = rate.characters(1);
+        self.idle = rate.bits(IDLE_BITS);
+        self.patience = ADAPTER_PAUSE + rate.characters(FIFO);
     }
 
     /// Takes as much of `bytes` as there is room for, and returns the rest.
-    pub fn push<'b>(&mut self, now: Instant, bytes: &'b [u8]) -> &'b [u8] {
+    pub fn push<'b>(&mut self, now: Time, bytes: &'b [u8]) -> &'b [u8] {
         self.forget_handed();
         let silence = self.silence(now);
         if silence >= self.patience {
@@ -113,7 +107,7 @@ impl Framer {
     }
 
     /// Takes a character with a parity error. It spoils the frame that it is in.
-    pub fn push_damaged(&mut self, now: Instant) {
+    pub fn push_damaged(&mut self, now: Time) {
         self.forget_handed();
         self.sealed = self.bytes.len();
         // Between frames it may be a glitch, or the first character of one.
@@ -122,17 +116,17 @@ impl Framer {
     }
 
     /// When silence will decide about the bytes that are held.
-    pub fn poll_timeout(&self) -> Option<Instant> {
+    pub fn poll_timeout(&self) -> Option<Time> {
         self.wake
     }
 
     /// When the latest byte came.
-    pub(crate) fn last_byte(&self) -> Option<Instant> {
+    pub(crate) fn last_byte(&self) -> Option<Time> {
         self.last_byte
     }
 
     /// The next piece that is certain.
-    pub fn next(&mut self, now: Instant) -> Option<Piece<'_>> {
+    pub fn next(&mut self, now: Time) -> Option<Piece<'_>> {
         self.forget_handed();
         self.wake = None;
         if self.bytes.is_empty() {
@@ -151,7 +145,8 @@ impl Framer {
                 Some(Piece::Noise(&self.bytes[..length]))
             }
             Step::Frame(length) => {
-                (self.handed, self.in_step) = (length, true);
+                self.handed = length;
+                self.in_step = true;
                 let (bytes, rest) = self.bytes.split_at(length);
                 let Parsed::Whole(frame, _) = parse(bytes) else {
                     return Some(Piece::Noise(bytes));
@@ -167,7 +162,7 @@ impl Framer {
 
     /// On a busy line, the silence after a frame that was cut short comes in instalments. Once they
     /// add up to more than an adapter can explain, a telegram after a pause is no part of that frame.
-    fn give_up_on_cut_frame(&mut self, now: Instant) {
+    fn give_up_on_cut_frame(&mut self, now: Time) {
         let explained = self.patience + self.character * self.bytes.len() as u32;
         if self.sealed == 0
             && self
@@ -179,7 +174,7 @@ impl Framer {
         }
     }
 
-    fn step(&self, silence: Duration) -> Step {
+    fn step(&self, silence: Span) -> Step {
         let end = if self.sealed > 0 {
             self.sealed
         } else {
@@ -244,13 +239,13 @@ impl Framer {
         inner.find(|&pause| matches!(parse(&self.bytes[pause..end]), Parsed::Whole(Frame::Telegram(_), length) if pause + length == end))
     }
 
-    fn silence(&self, now: Instant) -> Duration {
+    fn silence(&self, now: Time) -> Span {
         self.last_byte
-            .map_or(Duration::MAX, |last| now.saturating_duration_since(last))
+            .map_or(Span(u64::MAX), |last| now.since(last))
     }
 
     fn forget_handed(&mut self) {
-        let handed = std::mem::take(&mut self.handed);
+        let handed = core::mem::take(&mut self.handed);
         if handed > 0 {
             self.waiting_since = None;
             self.bytes.drain(..handed);

@@ -3,12 +3,14 @@
 //! A master in Clear may send zeros, which look like real outputs. It tells its state only now and
 //! then, with Global_Control. `docs/outputs.md` draws the states.
 
-use std::time::{Duration, Instant};
+use crate::buffer::ZEROS;
+use crate::time::{Span, Time};
 
-/// A master repeats its Global_Control within this many watchdog times.
-const WATCHDOGS_PER_ANNOUNCEMENT: u32 = 3;
+/// A master repeats its Global_Control within three watchdog times. A tenth is added, for one that
+/// is late.
+const DOUBT_PER_WATCHDOG_MS: Span = Span::micros(3300);
 /// The least time that zeros are doubted, also without a watchdog.
-const LEAST_DOUBT: Duration = Duration::from_secs(1);
+const LEAST_DOUBT: Span = Span::millis(1000);
 
 /// The state of a station's master, as far as the station knows it. It lasts while that master
 /// owns the station, and starts over when the master does.
@@ -18,7 +20,7 @@ pub(super) enum MasterState {
     Unknown,
     /// It has sent only zeros, and has until then to say that they are Clear's.
     Doubted {
-        until: Instant,
+        until: Time,
     },
     Operate,
     /// It was in Clear before it took the station, and has not said so since.
@@ -35,11 +37,10 @@ pub(super) enum Worth {
     Withheld,
 }
 
-/// The masters whose latest broadcast said Clear, a bit for each address.
+/// The masters whose latest broadcast said Clear, by address.
 ///
 /// Operate is not remembered: a master that takes a station may have rebooted since it said so.
-#[derive(Default)]
-pub(super) struct MastersInClear(u128);
+pub(super) struct MastersInClear([bool; 128]);
 
 impl MasterState {
     /// The state of a master that starts the station up.
@@ -63,12 +64,14 @@ impl MasterState {
     /// Takes the outputs of a Data_Exchange request; `None` is the empty telegram of fail-safe.
     pub(super) fn judge(
         &mut self,
-        now: Instant,
+        now: Time,
         outputs: Option<&[u8]>,
-        watchdog: Option<Duration>,
+        watchdog_ms: Option<u32>,
     ) -> Worth {
-        // Only a master in Operate sends a byte that is not zero.
-        let proves_operate = outputs.is_some_and(|bytes| bytes.iter().any(|&byte| byte != 0));
+        // Only a master in Operate sends a byte that is not zero. One that has told its state is
+        // believed, which saves the search.
+        let proves_operate = !matches!(self, Self::Operate | Self::Clear)
+            && outputs.is_some_and(|bytes| !ZEROS.starts_with(bytes));
         // A station without outputs has no zeros to doubt.
         let is_doubtful = !proves_operate && outputs.is_some_and(|bytes| !bytes.is_empty());
 
@@ -76,7 +79,7 @@ impl MasterState {
             // It is in Clear now, and may yet send zeros for that too.
             Self::Unknown | Self::Doubted { .. } if outputs.is_none() => Self::Unknown,
             Self::Unknown if is_doubtful => Self::Doubted {
-                until: now + doubt(watchdog),
+                until: now + doubt(watchdog_ms),
             },
             Self::Doubted { until } if is_doubtful && now < until => Self::Doubted { until },
             Self::Unknown | Self::Doubted { .. } => Self::Operate,
@@ -93,22 +96,19 @@ impl MasterState {
     }
 }
 
-/// How long zeros are withheld. A tenth is added, for a master that is late.
-fn doubt(watchdog: Option<Duration>) -> Duration {
-    let interval = watchdog.unwrap_or_default() * WATCHDOGS_PER_ANNOUNCEMENT;
-    (interval + interval / 10).max(LEAST_DOUBT)
+/// How long zeros are withheld.
+fn doubt(watchdog_ms: Option<u32>) -> Span {
+    (DOUBT_PER_WATCHDOG_MS * watchdog_ms.unwrap_or(0)).max(LEAST_DOUBT)
 }
 
 impl MastersInClear {
+    pub(super) const NONE: Self = Self([false; 128]);
+
     pub(super) fn contains(&self, master: u8) -> bool {
-        self.0 >> master & 1 == 1
+        self.0[usize::from(master)]
     }
 
-    pub(super) fn insert(&mut self, master: u8) {
-        self.0 |= 1 << master;
-    }
-
-    pub(super) fn remove(&mut self, master: u8) {
-        self.0 &= !(1 << master);
+    pub(super) fn set(&mut self, master: u8, in_clear: bool) {
+        self.0[usize::from(master)] = in_clear;
     }
 }

@@ -1,0 +1,249 @@
+//! The DP-V0 services, for each station of a port.
+
+mod diagnosis;
+mod exchange;
+mod master_state;
+mod parameters;
+mod station;
+
+use crate::fdl::frame::{BROADCAST, FrameBytes, Telegram};
+use crate::fdl::tuner::Tuner;
+use crate::gateways::{Departure, Description, Gateways};
+use crate::time::Time;
+use master_state::MastersInClear;
+pub use station::Station;
+
+/// The service access points of a slave. Data_Exchange has none.
+#[allow(missing_docs)]
+pub mod sap {
+    pub const RD_INP: u8 = 56;
+    pub const RD_OUTP: u8 = 57;
+    pub const GLOBAL_CONTROL: u8 = 58;
+    pub const GET_CFG: u8 = 59;
+    pub const SLAVE_DIAG: u8 = 60;
+    pub const SET_PRM: u8 = 61;
+    pub const CHK_CFG: u8 = 62;
+}
+
+/// The frame control byte.
+mod control {
+    // The frame count bit of a request, and whether it is valid.
+    pub(super) const FCB: u8 = 1 << 5;
+    pub(super) const FCV: u8 = 1 << 4;
+    // The functions of a request.
+    pub(super) const CLOCK_VALUE: u8 = 0x0;
+    pub(super) const SEND_LOW: u8 = 0x4;
+    pub(super) const SEND_HIGH: u8 = 0x6;
+    pub(super) const FDL_STATUS: u8 = 0x9;
+    pub(super) const SEND_AND_REQUEST_LOW: u8 = 0xC;
+    pub(super) const SEND_AND_REQUEST_HIGH: u8 = 0xD;
+    // The status of a reply.
+    pub(super) const OK: u8 = 0x0;
+    pub(super) const SERVICE_NOT_ACTIVE: u8 = 0x3;
+    pub(super) const DATA: u8 = 0x8;
+    pub(super) const DATA_AND_DIAGNOSIS: u8 = 0xA;
+}
+
+/// The stations of one port, in the slots of an array or a `Vec`.
+///
+/// A request takes three calls, so that its reply can leave after the first:
+/// [`answer`](Self::answer), [`act`](Self::act) and [`flush`](Self::flush). A Global_Control command
+/// concerns every station; before a snapshot changes, call [`catch_up`](Self::catch_up) until it is
+/// done.
+pub struct Stations<Slots> {
+    slots: Slots,
+    slot_by_address: [Option<u8>; 128],
+    masters_in_clear: MastersInClear,
+    /// The reply to a request that is no DP service. It must not replace a station's stored one.
+    status_reply: FrameBytes,
+    /// The station that has answered a DP service, until it is flushed.
+    answered: Option<usize>,
+    /// The slots from this one on may have commands to obey.
+    behind_from: Option<usize>,
+}
+
+/// How long after its request a reply may start, in bit times.
+#[derive(Debug, Clone, Copy)]
+pub struct Delays {
+    /// No sooner.
+    pub min_tsdr: u8,
+    /// No later, if the GSD is to be true.
+    pub max_tsdr: u16,
+}
+
+#[derive(Clone, Copy)]
+struct GlobalControl {
+    master: u8,
+    command: u8,
+    /// 0 for all.
+    groups: u8,
+}
+
+impl<Slots> Stations<Slots> {
+    /// No stations yet. The slots must be empty.
+    pub const fn new(slots: Slots) -> Self {
+        Self {
+            slots,
+            slot_by_address: [None; 128],
+            masters_in_clear: MastersInClear::NONE,
+            status_reply: FrameBytes::EMPTY,
+            answered: None,
+            behind_from: None,
+        }
+    }
+
+    /// For adding empty slots, up to 127 in all.
+    pub fn slots_mut(&mut self) -> &mut Slots {
+        &mut self.slots
+    }
+}
+
+impl<Slots: AsRef<[Option<Station>]> + AsMut<[Option<Station>]>> Stations<Slots> {
+    /// Puts a new station in `slot`. It takes the place of any station with that slot or address.
+    pub fn insert(&mut self, slot: usize, description: &Description<'_>) {
+        self.remove(slot);
+        let address = usize::from(description.address);
+        if let Some(other) = self.slot_by_address[address] {
+            self.remove(other.into());
+        }
+        self.slots.as_mut()[slot] = Some(Station::new(slot, description));
+        self.slot_by_address[address] = Some(slot as u8);
+    }
+
+    /// Empties `slot`, without a word to its gateway.
+    pub fn remove(&mut self, slot: usize) {
+        let place = &mut self.slots.as_mut()[slot];
+        if let Some(station) = place {
+            self.slot_by_address[usize::from(station.address)] = None;
+            *place = None;
+            self.answered.take_if(|answered| *answered == slot);
+        }
+    }
+
+    /// Whether the station in `slot` is in data exchange; `None` if the slot is empty.
+    pub fn is_exchanging(&self, slot: usize) -> Option<bool> {
+        Some(self.slots.as_ref()[slot].as_ref()?.is_exchanging())
+    }
+
+    /// Takes a telegram. If one of the stations must answer it, [`reply`](Self::reply) is ready.
+    pub fn answer(
+        &mut self,
+        now: Time,
+        request: &Telegram<'_>,
+        tuner: &Tuner,
+        gateways: &mut impl Gateways,
+    ) -> Option<Delays> {
+        if !request.is_request() || request.from == BROADCAST {
+            return None;
+        }
+        self.flush(gateways);
+        let function = request.function();
+        if matches!(function, control::SEND_LOW | control::SEND_HIGH) {
+            self.take_command(request, gateways);
+            return None;
+        }
+        let slot = usize::from(self.slot_by_address[usize::from(request.to)]?);
+        let station = self.slots.as_mut()[slot].as_mut()?;
+        let status = match function {
+            control::CLOCK_VALUE => return None,
+            control::SEND_AND_REQUEST_LOW | control::SEND_AND_REQUEST_HIGH => {
+                station.catch_up(gateways);
+                station.handle_timeout(now, &mut self.masters_in_clear, gateways);
+                station.answer(now, request, gateways);
+                self.answered = Some(slot);
+                return Some(station.delays(tuner.rate()));
+            }
+            // A master polls the FDL status even when it has stopped, so that feeds no watchdog.
+            control::FDL_STATUS => control::OK,
+            _ => control::SERVICE_NOT_ACTIVE,
+        };
+        self.status_reply.set_telegram(&request.status(status));
+        Some(station.delays(tuner.rate()))
+    }
+
+    /// The reply that [`answer`](Self::answer) has made ready, until [`flush`](Self::flush).
+    pub fn reply(&self) -> &FrameBytes {
+        let station = self
+            .answered
+            .and_then(|slot| self.slots.as_ref()[slot].as_ref());
+        station.map_or(&self.status_reply, |station| &station.reply)
+    }
+
+    /// Does what `request`, which was just answered, asks for.
+    pub fn act(&mut self, now: Time, request: &Telegram<'_>, gateways: &mut impl Gateways) {
+        if let Some(slot) = self.answered
+            && let Some(station) = &mut self.slots.as_mut()[slot]
+        {
+            station.act(now, request, &self.masters_in_clear, gateways);
+        }
+    }
+
+    /// Tells the gateway of the station that answered last what its master did.
+    pub fn flush(&mut self, gateways: &mut impl Gateways) {
+        if let Some(slot) = self.answered.take()
+            && let Some(station) = &mut self.slots.as_mut()[slot]
+        {
+            station.flush(gateways);
+        }
+    }
+
+    /// Lets the next station obey the Global_Control commands so far. Returns false when all have.
+    pub fn catch_up(&mut self, gateways: &mut impl Gateways) -> bool {
+        let Some(slot) = self.behind_from.take() else {
+            return false;
+        };
+        let Some(place) = self.slots.as_mut().get_mut(slot) else {
+            return false;
+        };
+        if let Some(station) = place {
+            station.catch_up(gateways);
+        }
+        self.behind_from = Some(slot + 1);
+        true
+    }
+
+    /// When the first watchdog expires.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        let stations = self.slots.as_ref().iter().flatten();
+        stations.filter_map(Station::poll_timeout).min()
+    }
+
+    /// Lets time pass for the station in `slot`.
+    pub fn handle_timeout(&mut self, now: Time, slot: usize, gateways: &mut impl Gateways) {
+        self.flush(gateways);
+        if let Some(station) = &mut self.slots.as_mut()[slot] {
+            station.handle_timeout(now, &mut self.masters_in_clear, gateways);
+        }
+    }
+
+    /// Lets go of every master, and forgets what they have said.
+    pub fn leave_all(&mut self, why: Departure, gateways: &mut impl Gateways) {
+        self.flush(gateways);
+        self.masters_in_clear = MastersInClear::NONE;
+        for station in self.slots.as_mut().iter_mut().flatten() {
+            station.drop_master(why, gateways);
+        }
+    }
+
+    /// Takes a request that gets no reply. Of those, a slave knows only Global_Control.
+    fn take_command(&mut self, request: &Telegram<'_>, gateways: &mut impl Gateways) {
+        let (Some(sap::GLOBAL_CONTROL), &[command, groups]) = (request.dsap, request.data) else {
+            return;
+        };
+        if request.to == BROADCAST && groups == 0 {
+            let in_clear = command & exchange::CLEAR != 0;
+            self.masters_in_clear.set(request.from, in_clear);
+        }
+        let control = GlobalControl {
+            master: request.from,
+            command,
+            groups,
+        };
+        for station in self.slots.as_mut().iter_mut().flatten() {
+            if request.to == BROADCAST || request.to == station.address {
+                station.take_command(control, gateways);
+            }
+        }
+        self.behind_from = Some(0);
+    }
+}

@@ -1,0 +1,50 @@
+//! The data of a Set_Prm request.
+
+use super::exchange::Modes;
+
+// The bits of the first byte.
+const WATCHDOG_ON: u8 = 1 << 3;
+const FREEZE_REQ: u8 = 1 << 4;
+const SYNC_REQ: u8 = 1 << 5;
+const UNLOCK: u8 = 1 << 6;
+const LOCK: u8 = 1 << 7;
+
+pub(super) struct Parameters<'a> {
+    pub(super) lock: bool,
+    pub(super) unlock: bool,
+    pub(super) modes: Modes,
+    /// The product of the watchdog's two factors, if it is on.
+    watchdog_steps: Option<u32>,
+    /// In bit times; 0 keeps the one in force.
+    pub(super) min_tsdr: u8,
+    pub(super) ident: u16,
+    pub(super) groups: u8,
+    pub(super) user: &'a [u8],
+}
+
+impl<'a> Parameters<'a> {
+    /// `None` if the seven standard bytes are not all there.
+    pub(super) fn read(data: &'a [u8]) -> Option<Self> {
+        let (&standard, user) = data.split_first_chunk()?;
+        let [status, factor_1, factor_2, min_tsdr, high, low, groups] = standard;
+        let steps = u32::from(factor_1) * u32::from(factor_2);
+        Some(Self {
+            lock: status & LOCK != 0,
+            unlock: status & UNLOCK != 0,
+            modes: Modes {
+                sync: status & SYNC_REQ != 0,
+                freeze: status & FREEZE_REQ != 0,
+            },
+            watchdog_steps: (status & WATCHDOG_ON != 0).then_some(steps),
+            min_tsdr,
+            ident: u16::from_be_bytes([high, low]),
+            groups,
+            user,
+        })
+    }
+
+    /// The watchdog's time, if it is on.
+    pub(super) fn watchdog_ms(&self) -> Option<u32> {
+        self.watchdog_steps.map(|steps| steps * 10)
+    }
+}

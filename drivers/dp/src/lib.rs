@@ -1,0 +1,27 @@
+//! A PROFIBUS DP-V0 slave (IEC 61158 type 3), as state machines without I/O or allocation.
+//!
+//! This crate serves busway's drivers, and has no API of its own.
+
+#![no_std]
+#![forbid(unsafe_code)]
+
+mod buffer;
+mod dp;
+mod fdl;
+mod gateways;
+mod responder;
+mod time;
+
+/// What the drivers and the firmware need. It changes freely.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::buffer::{Buffer, MAX_DATA, MAX_DIAGNOSIS};
+    pub use crate::dp::{Delays, Station, Stations, sap};
+    pub use crate::fdl::frame::{Frame, FrameBytes, MAX_FRAME, Parsed, Telegram, is_glitch, parse};
+    pub use crate::fdl::framer::{Framer, Piece};
+    pub use crate::fdl::rate::{RATES, Rate};
+    pub use crate::fdl::tuner::Tuner;
+    pub use crate::gateways::{Departure, Description, Gateways, Note, Report, Snapshot, Verdict};
+    pub use crate::responder::{Outgoing, Responder};
+    pub use crate::time::{Span, Time};
+}

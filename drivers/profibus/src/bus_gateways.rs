@@ -1,0 +1,86 @@
+//! What a running driver has behind it: the bus's real gateways, its capture and its metrics.
+
+use busway_core::driver::{Bus, CyclicLink, Direction, Protocol};
+use busway_core::role::{Report, Snapshot, Station, StationAddress};
+use busway_dp::internal::Rate;
+
+use crate::gateways::{Gateways, Note};
+use crate::meters::Meters;
+
+pub(crate) struct BusGateways {
+    pub(crate) bus: Bus,
+    pub(crate) link: CyclicLink,
+    pub(crate) meters: Meters,
+    /// The rate of the bus; `None` while it is searched for.
+    rate: Option<Rate>,
+}
+
+impl BusGateways {
+    pub(crate) fn new(bus: Bus, link: CyclicLink, fixed: Option<Rate>) -> Self {
+        let meters = Meters::new(&bus.name());
+        meters.rate.set(fixed.map_or(0, Rate::baud));
+        Self {
+            bus,
+            link,
+            meters,
+            rate: fixed,
+        }
+    }
+
+    /// The stations to answer for from now on.
+    pub(crate) fn take_stations(&mut self) -> Vec<Station> {
+        let stations = self.link.stations();
+        self.meters.set_stations(&stations);
+        stations
+    }
+
+    /// Logs and shows where the search for the rate stands. Returns whether that has changed.
+    pub(crate) fn follow_rate(&mut self, rate: Option<Rate>) -> bool {
+        let before = std::mem::replace(&mut self.rate, rate);
+        match (before, rate) {
+            _ if before == rate => return false,
+            (Some(lost), None) => {
+                let baud = lost.baud();
+                tracing::warn!("no valid frames at {baud} baud; searching for the rate");
+            }
+            (_, Some(found)) => tracing::info!("found the bus at {} baud", found.baud()),
+            (None, None) => {}
+        }
+        self.meters.rate.set(rate.map_or(0, Rate::baud));
+        true
+    }
+}
+
+impl Gateways for BusGateways {
+    fn snapshot(&mut self, address: StationAddress) -> Snapshot {
+        self.link.snapshot(address)
+    }
+
+    fn report(&mut self, address: StationAddress, report: Report<'_>) {
+        self.link.report(address, report);
+    }
+
+    fn note(&mut self, note: Note<'_>) {
+        let received = |protocol: Protocol, bytes: &[u8]| {
+            self.bus.traffic(Direction::Received, protocol, bytes);
+        };
+        match note {
+            Note::Frame(bytes) => received(Protocol::Profibus, bytes),
+            Note::Noise(bytes) => {
+                self.meters.dropped_bytes.increment(bytes.len() as u64);
+                received(Protocol::Other, bytes);
+            }
+            Note::Retry(address) => {
+                if let Some(station) = self.meters.station(address) {
+                    station.retries.increment(1);
+                }
+            }
+            Note::Cycle(address, time) => {
+                if let Some(station) = self.meters.station(address) {
+                    station.cycle.record(time);
+                }
+            }
+            Note::ReplyDropped => self.meters.dropped_replies.increment(1),
+        }
+    }
+}
