@@ -23,8 +23,7 @@ const CAPACITY: usize = 4 * MAX_FRAME;
 /// [`next`](Self::next) until it returns `None`.
 pub struct Framer {
     bytes: ArrayVec<u8, CAPACITY>,
-    /// The offsets of bytes that came after a pause.
-    pauses: ArrayVec<usize, CAPACITY>,
+    pauses: ArrayVec<Pause, CAPACITY>,
     /// How much of the front was handed out by the last call.
     handed: usize,
     /// Nothing before this offset can be completed by later bytes.
@@ -53,6 +52,16 @@ pub enum Piece<'a> {
     },
     /// Bytes that are no frame, or lie inside a broken one.
     Noise(&'a [u8]),
+}
+
+/// A silence between two reads, long enough to be the idle time before a request.
+#[derive(Clone, Copy)]
+struct Pause {
+    /// The offset of the byte that came after it.
+    at: usize,
+    /// It is longer than the bytes after it took on the wire, so an adapter that collects bytes
+    /// does not explain it.
+    is_long: bool,
 }
 
 enum Step {
@@ -98,7 +107,10 @@ impl Framer {
         let (taken, rest) = bytes.split_at(bytes.len().min(self.bytes.remaining_capacity()));
         if !taken.is_empty() {
             if silence >= self.idle {
-                self.pauses.push(self.bytes.len());
+                self.pauses.push(Pause {
+                    at: self.bytes.len(),
+                    is_long: silence >= self.idle + self.character * taken.len() as u32,
+                });
             }
             self.bytes.extend(taken.iter().copied());
             self.last_byte = Some(now);
@@ -132,8 +144,11 @@ impl Framer {
         if self.bytes.is_empty() {
             return None;
         }
-        self.give_up_on_cut_frame(now);
-        match self.step(self.silence(now)) {
+        let step = match self.end_of_cut_frame(now) {
+            Some(end) => Step::Noise(end),
+            None => self.step(self.silence(now)),
+        };
+        match step {
             Step::Wait(silence) => {
                 self.waiting_since.get_or_insert(now);
                 self.wake = self.last_byte.map(|last| last + silence);
@@ -160,18 +175,34 @@ impl Framer {
         }
     }
 
-    /// On a busy line, the silence after a frame that was cut short comes in instalments. Once they
-    /// add up to more than an adapter can explain, a telegram after a pause is no part of that frame.
-    fn give_up_on_cut_frame(&mut self, now: Time) {
-        let explained = self.patience + self.character * self.bytes.len() as u32;
-        if self.sealed == 0
-            && self
-                .waiting_since
-                .is_some_and(|since| now > since + explained)
-            && parse(&self.bytes) == Parsed::Partial
-        {
-            self.sealed = self.telegram_ending_at(self.bytes.len()).unwrap_or(0);
+    /// Where the latest telegram starts, if that is no part of the unfinished frame at the front.
+    fn end_of_cut_frame(&self, now: Time) -> Option<usize> {
+        if self.sealed > 0 || parse(&self.bytes) != Parsed::Partial {
+            return None;
         }
+        let latest = self.telegram_ending_at(self.bytes.len())?;
+
+        // On a busy line, the silence after a cut frame comes in instalments. They may add up to
+        // more than an adapter can explain.
+        let explained = self.patience + self.character * self.bytes.len() as u32;
+        let is_overdue = self
+            .waiting_since
+            .is_some_and(|since| now > since + explained);
+
+        // One telegram after a pause may be a neighbour's data that an adapter has cut there.
+        // A second one is a master that goes on, or tries again.
+        let (before, telegram) = self.bytes.split_at(latest.at);
+        let is_repeated = before.windows(telegram.len()).any(|old| old == telegram);
+        let follows_another = self.inner_pauses(latest.at).any(|pause| {
+            pause.is_long
+                && matches!(
+                    parse(&before[pause.at..]),
+                    Parsed::Whole(Frame::Telegram(_), _)
+                )
+        });
+        let is_second = latest.is_long && (is_repeated || follows_another);
+
+        (is_overdue || is_second).then_some(latest.at)
     }
 
     fn step(&self, silence: Span) -> Step {
@@ -185,7 +216,11 @@ impl Framer {
             Parsed::Partial if self.sealed == 0 && silence < self.patience => {
                 return Step::Wait(self.patience);
             }
-            Parsed::Partial | Parsed::Invalid => return Step::Noise(self.noise_length(end)),
+            // What follows a sound header without a pause is data, whatever it looks like.
+            Parsed::Partial => {
+                return Step::Noise(self.inner_pauses(end).next().map_or(end, |pause| pause.at));
+            }
+            Parsed::Invalid => return Step::Noise(self.noise_length(end)),
         };
         // A frame that lost bytes can be filled up by the next one, and then ends on that one's end
         // delimiter; its 8-bit checksum would let one in 256 of those through.
@@ -195,7 +230,7 @@ impl Framer {
         if self.in_step {
             return Step::Frame(length);
         }
-        let after_pause = self.pauses.first() == Some(&0);
+        let after_pause = self.pauses.first().is_some_and(|pause| pause.at == 0);
         let tail = self.bytes[length..]
             .iter()
             .take_while(|&&byte| is_glitch(byte))
@@ -204,7 +239,7 @@ impl Framer {
         let before_pause = self
             .pauses
             .iter()
-            .any(|pause| (length..=length + tail).contains(pause));
+            .any(|pause| (length..=length + tail).contains(&pause.at));
         match frame {
             Frame::Telegram(_)
                 if before_pause || (at_end && (after_pause || silence >= self.idle)) =>
@@ -229,14 +264,19 @@ impl Framer {
             .unwrap_or(end)
     }
 
+    /// The pauses between the front and `end`.
+    fn inner_pauses(&self, end: usize) -> impl Iterator<Item = Pause> {
+        let pauses = self.pauses.iter().copied();
+        pauses.filter(move |pause| (1..end).contains(&pause.at))
+    }
+
     /// The pause, past the front, from which one whole telegram reaches to `end`.
-    fn telegram_ending_at(&self, end: usize) -> Option<usize> {
-        let mut inner = self
-            .pauses
-            .iter()
-            .copied()
-            .filter(|pause| (1..end).contains(pause));
-        inner.find(|&pause| matches!(parse(&self.bytes[pause..end]), Parsed::Whole(Frame::Telegram(_), length) if pause + length == end))
+    fn telegram_ending_at(&self, end: usize) -> Option<Pause> {
+        self.inner_pauses(end)
+            .find(|pause| match parse(&self.bytes[pause.at..end]) {
+                Parsed::Whole(Frame::Telegram(_), length) => pause.at + length == end,
+                _ => false,
+            })
     }
 
     fn silence(&self, now: Time) -> Span {
@@ -250,12 +290,10 @@ impl Framer {
             self.waiting_since = None;
             self.bytes.drain(..handed);
             self.sealed = self.sealed.saturating_sub(handed);
-            self.pauses.retain(|pause| {
-                pause
-                    .checked_sub(handed)
-                    .map(|moved| *pause = moved)
-                    .is_some()
-            });
+            self.pauses.retain(|pause| pause.at >= handed);
+            for pause in &mut self.pauses {
+                pause.at -= handed;
+            }
         }
     }
 }

@@ -149,12 +149,64 @@ fn a_cut_off_request_is_not_filled_up_by_the_next_frame() {
     }
 }
 
+/// A station in data exchange at 187500 baud, and a neighbour's reply that ends after `data`.
+fn after_a_cut_reply(data: impl Fn(&mut Bench) -> Vec<u8>) -> Bench {
+    let stations = vec![station(SLAVE, |_| {})];
+    let mut bench = Bench::with(Some(187_500), None, stations).started(&PARAMETERS);
+    let header = [0x68, 0xF7, 0xF7, 0x68, MASTER, 9, 0x08];
+    let cut = [&header[..], &data(&mut bench)].concat();
+    assert_eq!(bench.send(&cut), []);
+    bench
+}
+
 #[test]
-fn a_neighbours_cut_off_frame_does_not_swallow_requests_on_a_busy_line() {
+fn after_a_neighbours_cut_frame_a_request_is_answered_at_its_second_try() {
+    for length in 0..235 {
+        for between in [&[][..], &[0xDC, MASTER, MASTER]] {
+            let mut bench = after_a_cut_reply(|_| vec![0x55; length]);
+            let request = bench.request(MASTER, None, &[1, 2]);
+            if bench.send(&request) != answer() {
+                bench.send(between);
+                assert_eq!(bench.send(&request), answer(), "{length} bytes");
+            }
+            assert_eq!(bench.reports(), ["Outputs([1, 2])"]);
+        }
+    }
+}
+
+#[test]
+fn after_a_cut_frame_and_a_request_to_another_station_the_first_try_is_answered() {
+    let mut bench = after_a_cut_reply(|_| vec![0x55; 10]);
+    bench.send(&frame(11, MASTER, 0x5D, None, &[7]));
+    assert_eq!(bench.exchange(&[1, 2]), answer());
+}
+
+#[test]
+fn a_request_at_the_end_of_a_neighbours_cut_frame_is_never_acted_on() {
+    for line_stays_silent in [false, true] {
+        let mut bench = after_a_cut_reply(|bench| bench.request(MASTER, None, &[6, 6]));
+        if !line_stays_silent {
+            for _ in 0..3 {
+                bench.send(&frame(11, MASTER, 0x49, None, &[]));
+            }
+        }
+        assert_eq!(bench.wait(ms(100)), []);
+        assert!(bench.reports().is_empty());
+    }
+}
+
+#[test]
+fn requests_in_a_neighbours_data_are_not_acted_on_when_a_fifo_hands_them_over_one_by_one() {
     let mut bench = Bench::exchanging();
-    bench.send(&[0x68, 200, 200, 0x68, 2, 9, 8, 1, 2, 3]);
-    let request = bench.request(MASTER, None, &[1, 2]);
-    let unanswered =
-        (0..20).take_while(|_| bench.wait(ms(25)).is_empty() && bench.send(&request) != answer());
-    assert_eq!(unanswered.count(), 2);
+    let inner = bench.request(MASTER, None, &[6, 6]);
+    let outer = frame(MASTER, 9, 0x08, None, &inner.repeat(4));
+    let (header, data) = outer.split_at(7);
+    bench.feed(header);
+    for piece in data.chunks(inner.len()) {
+        // The time that these characters take at 19200 baud.
+        assert_eq!(bench.wait(ms(7)), []);
+        bench.feed(piece);
+    }
+    assert_eq!(bench.wait(ms(100)), []);
+    assert!(bench.reports().is_empty());
 }
