@@ -40,6 +40,9 @@ pub fn lint(file_name: &str, bytes: &[u8]) -> Vec<Finding> {
             for blemish in &document.blemishes {
                 report.read_error(blemish);
             }
+            for assumption in &document.assumptions {
+                report.warning(assumption.line(), &assumption.cause);
+            }
             station::check(&gsd, &document, &mut report);
             parameters::check(&gsd, &document, &mut report);
         }

@@ -35,6 +35,15 @@ impl Gsd {
         with_document(bytes).map(|(gsd, _)| gsd)
     }
 
+    /// Like [`Self::parse`], with a warning for each faulty line that it read by an assumption.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::parse`].
+    pub fn parse_with_warnings(bytes: &[u8]) -> Result<(Self, Vec<ReadError>), ReadError> {
+        with_document(bytes).map(|(gsd, document)| (gsd, document.assumptions))
+    }
+
     /// Reads the file at `path`, and stops at [`MAX_FILE_SIZE`] even if it has no end.
     ///
     /// # Errors

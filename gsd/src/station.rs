@@ -41,6 +41,10 @@ pub struct Gsd {
     pub auto_baud: bool,
     /// `DPV1_Slave`: the first three parameter bytes are the DP-V1 status.
     pub dpv1: bool,
+    /// `WD_Base_1ms_supp`: bit 2 of the first parameter byte makes the watchdog count in 1 ms.
+    pub watchdog_base_1ms: bool,
+    /// `Set_Slave_Add_supp`: a master can change the station's address.
+    pub set_slave_address: bool,
     /// `Max_Module`.
     pub max_modules: Option<u16>,
     /// `Max_Input_Len`, in bytes.

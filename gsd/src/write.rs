@@ -97,8 +97,8 @@ impl Lines {
 
     fn abilities(&mut self, gsd: &Gsd) {
         self.blank();
-        self.line("Set_Slave_Add_supp = 0");
         for (setting, is_set) in [
+            (Setting::SetAddress, gsd.set_slave_address),
             (Setting::AutoBaud, gsd.auto_baud),
             (Setting::Freeze, gsd.freeze),
             (Setting::Sync, gsd.sync),
@@ -107,6 +107,9 @@ impl Lines {
             (Setting::Modular, gsd.modular),
         ] {
             self.setting(setting, u8::from(is_set));
+        }
+        if gsd.watchdog_base_1ms {
+            self.setting(Setting::WatchdogBase, 1);
         }
         let if_modular = |limit| gsd.modular.then_some(limit);
         let each_way = [gsd.max_input_len, gsd.max_output_len];

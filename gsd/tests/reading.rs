@@ -244,3 +244,15 @@ fn badly_quoted_label_is_taken_as_it_stands() {
         ("V1.0", "Open", true)
     );
 }
+
+#[test]
+fn stray_number_and_missing_default_are_read_with_a_warning() {
+    let text = "Ident_Number=1\nExtUserPrmData=1 \"P\"\nBit(0)  0-1\nEndExtUserPrmData\n\
+        Module=\"A\" 0x10\n1\nExt_User_Prm_Data_Ref(0)=1\n9\nEndModule";
+    let (gsd, warnings) = Gsd::parse_with_warnings(text.as_bytes()).unwrap();
+    let field = &gsd.modules[0].parameters.fields[0];
+    assert_eq!((field.default, &field.allowed), (0, &Allowed::Range(0, 1)));
+    assert_eq!(gsd.modules[0].identifiers, [0x10]);
+    let lines: Vec<_> = warnings.iter().map(|warning| warning.line()).collect();
+    assert_eq!(lines, [Some(3), Some(8)]);
+}

@@ -85,12 +85,17 @@ fn list_that_lost_its_backslash_is_refused() {
         3,
         "must end in a backslash",
     );
+    assert_refused(
+        "Module=\"A\" 1\nExt_User_Prm_Data_Const(0)=1,2\n9\nEndModule",
+        4,
+        "must end in a backslash",
+    );
 }
 
 #[test]
 fn malformed_definition_is_refused() {
     assert_refused(&definition(1, "Float32 0 0-1"), 2, "expected a data type");
-    assert_refused(&definition(1, "Unsigned8 0-255"), 3, "a blank between");
+    assert_refused(&definition(1, "Unsigned8 0-256"), 3, "a blank between");
     assert_refused(&definition(1, "Unsigned8 0 0-5,7"), 3, "found \",7\"");
     assert_refused(&definition(1, "Unsigned8 1.5 0-5"), 3, "found \".5 0-5\"");
     assert_refused(&definition(1, "BitArea(5-8) 0 0-1"), 3, "bits from 0 to 7");

@@ -88,6 +88,8 @@ fn ranges(document: &Document, report: &mut Report) {
             | Setting::Sync
             | Setting::Freeze
             | Setting::AutoBaud
+            | Setting::WatchdogBase
+            | Setting::SetAddress
             | Setting::Dpv1
             | Setting::Supports(_) => (0, 1),
         };

@@ -5,6 +5,7 @@ use super::statements::{Statement, is_blank};
 use super::{ReadError, excerpt};
 use crate::{Allowed, DataType};
 
+#[derive(Clone, Copy)]
 pub(super) struct Cursor<'a> {
     pub(super) line: usize,
     keyword: Keyword,
@@ -145,6 +146,23 @@ impl<'a> Cursor<'a> {
         bits.codes().map(|_| bits).ok_or(outside)
     }
 
+    /// Whether all that is left is one number.
+    pub(super) fn is_one_number(mut self) -> bool {
+        self.word().is_ok() && self.end().is_ok()
+    }
+
+    /// `min-max`, if that is all that is left and the type holds both.
+    pub(super) fn range_alone(mut self, data_type: DataType) -> Option<(i64, i64)> {
+        let lowest = self.number("").ok()?;
+        // With a blank before it, the sign may be that of an allowed value after a default.
+        self.rest = self.rest.strip_prefix('-')?;
+        let highest = self.number("").ok()?;
+        self.end().ok()?;
+        let codes = data_type.codes()?;
+        let is_range = lowest <= highest && codes.contains(&lowest) && codes.contains(&highest);
+        is_range.then_some((lowest, highest))
+    }
+
     /// The default, then `min-max`, a list, or nothing for all that the type holds.
     pub(super) fn values(&mut self, data_type: DataType) -> Result<(i64, Allowed), ReadError> {
         const ALLOWED: &str = "an allowed value";
@@ -152,7 +170,7 @@ impl<'a> Cursor<'a> {
         if let ("", Some(codes)) = (self.ahead(), data_type.codes()) {
             return Ok((default, Allowed::Range(*codes.start(), *codes.end())));
         }
-        // Otherwise a range without its default, "0-255", would read as 0 and -255.
+        // Otherwise "0-999" would read as 0 and -999.
         if !self.rest.starts_with(is_blank) {
             return Err(self.expected("a blank between the default and the allowed values"));
         }

@@ -22,6 +22,8 @@ pub(crate) struct Document {
     pub(crate) modules: Vec<ModuleEntry>,
     /// Faults that leave no doubt about the meaning, but that an engineering tool refuses.
     pub(crate) blemishes: Vec<ReadError>,
+    /// Faults that makers' files have, each with how it was read.
+    pub(crate) assumptions: Vec<ReadError>,
 }
 
 /// A value, and the line that gave it.
@@ -75,9 +77,14 @@ impl Document {
             statements,
             document: Self::default(),
             module: None,
+            after_bytes: false,
         };
         while let Some((keyword, cursor)) = reader.next_if(|_| true) {
             reader.statement(keyword, cursor)?;
+            reader.after_bytes = matches!(
+                keyword,
+                Keyword::Constant | Keyword::Module | Keyword::OldData | Keyword::Number
+            );
         }
         match reader.module {
             Some(module) => Err(unended(&module, module.name.line, "the end of the file")),
@@ -100,6 +107,8 @@ struct Reader<'a> {
     document: Document,
     /// The module whose `EndModule` is still to come.
     module: Option<ModuleEntry>,
+    /// The statement before may end in a list of bytes, which a line of numbers could continue.
+    after_bytes: bool,
 }
 
 impl<'a> Reader<'a> {
@@ -153,6 +162,11 @@ impl<'a> Reader<'a> {
                 });
                 cursor.end()?;
             }
+            (Keyword::Number, Some(_)) if !self.after_bytes && cursor.is_one_number() => {
+                let found = excerpt(cursor.ahead());
+                let cause = format!("expected a keyword, found only {found}; the line is skipped");
+                document.assumptions.push(ReadError::at(line, cause));
+            }
             (Keyword::ModuleLen, Some(open)) => {
                 set_once(&mut open.block.len, keyword, line, cursor.assigned_word()?)?;
             }
@@ -168,6 +182,13 @@ impl<'a> Reader<'a> {
                 let bit = cursor.index("a bit number");
                 match bit.and_then(|bit| Ok((bit, cursor.assigned_string()?))) {
                     Ok(value) => document.diagnosis_bits.push(At { line, value }),
+                    Err(blemish) => document.blemishes.push(blemish),
+                }
+            }
+            // A fault in one of these is no reason to refuse a file that is otherwise sound.
+            (Keyword::Setting(setting @ (Setting::WatchdogBase | Setting::SetAddress)), _) => {
+                match cursor.assigned_word() {
+                    Ok(value) => _ = document.settings.insert(setting, At { line, value }),
                     Err(blemish) => document.blemishes.push(blemish),
                 }
             }
@@ -268,12 +289,19 @@ impl<'a> Reader<'a> {
                     continue;
                 }
             };
-            set_once(
-                &mut typed,
-                keyword,
-                cursor.line,
-                (data_type, cursor.values(data_type)?),
-            )?;
+            let values = match cursor.range_alone(data_type) {
+                Some((lowest, highest)) => {
+                    let cause = format!(
+                        "expected a default value for {}, found only its range; {lowest} is taken",
+                        excerpt(&name)
+                    );
+                    let assumption = ReadError::at(cursor.line, cause);
+                    self.document.assumptions.push(assumption);
+                    (lowest, Allowed::Range(lowest, highest))
+                }
+                None => cursor.values(data_type)?,
+            };
+            set_once(&mut typed, keyword, cursor.line, (data_type, values))?;
         }
         let Some(At {
             line,

@@ -66,6 +66,8 @@ pub(super) fn resolve(document: &Document, file_size: usize) -> Result<Gsd, Read
         freeze: flag(Setting::Freeze),
         auto_baud: flag(Setting::AutoBaud),
         dpv1: flag(Setting::Dpv1),
+        watchdog_base_1ms: flag(Setting::WatchdogBase),
+        set_slave_address: flag(Setting::SetAddress),
         max_modules: number(Setting::MaxModules),
         max_input_len: number(Setting::MaxInputs),
         max_output_len: number(Setting::MaxOutputs),
