@@ -189,6 +189,12 @@ fn check_port(findings: &mut Findings, bus: &BusPlan, path: &Path) -> Option<DpP
             "that name can change when adapters are plugged in; use the one in /dev/serial/by-id",
         );
     }
+    // Modbus has a CRC, and rates that such a UART divides evenly.
+    if bus.driver.role == Role::CyclicDevice
+        && let Some(fault) = port.hidden_fault()
+    {
+        findings.warn(fault);
+    }
     let timer = match port.latency() {
         Latency::NoTimer => 0,
         Latency::Low => 1,

@@ -19,6 +19,11 @@ const RATE_TOLERANCE: u32 = 2;
 /// The highest rate of a UART with the PC's 1.8432 MHz clock.
 pub(crate) const PC_UART_RATE: u32 = 115_200;
 
+/// The drivers of NXP's UARTs on SPI and I²C, which many Raspberry Pi HATs have.
+const SC16IS7XX: &str = "sc16is7xx";
+/// The driver of WCH's CH340 and CH341 USB adapters.
+const CH341: &str = "ch341";
+
 /// The knobs of a serial port. Tests put a driver with a will of its own behind them.
 pub(crate) trait Control {
     fn termios(&self) -> io::Result<Termios>;
@@ -35,6 +40,10 @@ pub(crate) trait Control {
     /// Whether it is a PC's UART, which divides 115200 by a whole number, and reports the rate that
     /// was asked for.
     fn is_pc_uart(&self) -> bool;
+    /// The name of the kernel's driver.
+    fn driver(&self) -> Option<String>;
+    /// The UART's highest rate, of which every other is a whole fraction.
+    fn base_rate(&self) -> Option<u32>;
 }
 
 /// How long a USB adapter holds received bytes back.
@@ -95,6 +104,10 @@ pub(crate) fn set_line(port: &impl Control, line: Line) -> Result<(), String> {
     let actual = port.termios().map_err(refused)?;
     let rate = match actual.output_speed() {
         rate @ 1.. if port.is_pc_uart() => PC_UART_RATE / ((PC_UART_RATE + rate / 2) / rate).max(1),
+        // Its `set_baud` drops the divisor's fraction, and leaves the termios as it was asked for.
+        rate @ 1.. if has_driver(port, SC16IS7XX) => port
+            .base_rate()
+            .map_or(rate, |base| base / (base / rate).max(1)),
         rate => rate,
     };
     if rate.abs_diff(line.baud) > line.baud / 100 * RATE_TOLERANCE {
@@ -112,6 +125,28 @@ pub(crate) fn set_line(port: &impl Control, line: Line) -> Result<(), String> {
         )),
         None => Ok(()),
     }
+}
+
+/// What the port's driver gets wrong without saying so.
+pub(crate) fn hidden_fault(port: &impl Control) -> Option<&'static str> {
+    if has_driver(port, CH341) {
+        // It has no `process_read_urb` of its own, and the generic one marks every byte as sound.
+        Some(
+            "its driver (ch341) never reports a parity error, which leaves PROFIBUS only an 8-bit \
+             sum to find a damaged frame; use another adapter for PROFIBUS",
+        )
+    } else if has_driver(port, SC16IS7XX) {
+        Some(
+            "its driver (sc16is7xx) can only divide its clock by a whole number, and does not say \
+             so: at 14.7456 MHz, 187500 baud become 230400; busway refuses a rate that is 2% off",
+        )
+    } else {
+        None
+    }
+}
+
+fn has_driver(port: &impl Control, name: &str) -> bool {
+    port.driver().is_some_and(|driver| driver.starts_with(name))
 }
 
 /// Leaves the transceiver receiving.
@@ -180,6 +215,7 @@ pub(crate) mod tests {
         timer: Cell<Option<u32>>,
         lowers_timer: bool,
         pc: bool,
+        driver: &'static str,
         pub(crate) rts: RefCell<Vec<(bool, Instant)>>,
     }
 
@@ -195,6 +231,7 @@ pub(crate) mod tests {
             timer: Cell::new(None),
             lowers_timer: true,
             pc: false,
+            driver: "serial",
             rts: RefCell::default(),
         }
     }
@@ -240,6 +277,35 @@ pub(crate) mod tests {
         fn is_pc_uart(&self) -> bool {
             self.pc
         }
+        fn driver(&self) -> Option<String> {
+            Some(self.driver.to_owned())
+        }
+        fn base_rate(&self) -> Option<u32> {
+            Some(14_745_600 / 16)
+        }
+    }
+
+    #[test]
+    fn a_hats_uart_is_refused_a_rate_that_its_divisor_misses() {
+        let hat = Uart {
+            driver: "sc16is7xx_spi",
+            fastest: 921_600,
+            ..uart()
+        };
+        assert_eq!(set_line(&hat, Line::new(19_200, Parity::Even)), Ok(()));
+        let refusal = set_line(&hat, Line::new(187_500, Parity::Even)).unwrap_err();
+        assert!(refusal.contains("set 230400"), "{refusal}");
+        assert!(hidden_fault(&hat).unwrap().contains("sc16is7xx"));
+    }
+
+    #[test]
+    fn an_adapter_that_hides_parity_errors_is_named() {
+        let adapter = Uart {
+            driver: "ch341-uart",
+            ..uart()
+        };
+        assert!(hidden_fault(&adapter).unwrap().contains("parity"));
+        assert_eq!(hidden_fault(&uart()), None);
     }
 
     #[test]

@@ -5,6 +5,7 @@
 use std::ffi::c_int;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::path::{Path, PathBuf};
 
 use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
 use tokio::io::Interest;
@@ -125,12 +126,32 @@ impl Control for BorrowedFd<'_> {
     }
 
     fn latency_timer(&self) -> Option<u32> {
-        let device = rustix::fs::fstat(self).ok()?.st_rdev;
-        let path = format!(
-            "/sys/dev/char/{}:{}/device/latency_timer",
-            rustix::fs::major(device),
-            rustix::fs::minor(device)
-        );
-        std::fs::read_to_string(path).ok()?.trim().parse().ok()
+        read_number(&sysfs_folder(self)?.join("device/latency_timer"))
     }
+
+    fn driver(&self) -> Option<String> {
+        // Since Linux 6.5, two devices of the serial core stand between a UART and its driver's.
+        let device = sysfs_folder(self)?.join("device").canonicalize().ok()?;
+        device.ancestors().take(3).find_map(|folder| {
+            let driver = folder.join("driver").read_link().ok()?;
+            let name = driver.file_name()?.to_str()?;
+            (!["port", "ctrl"].contains(&name)).then(|| name.to_owned())
+        })
+    }
+
+    fn base_rate(&self) -> Option<u32> {
+        // A UART takes 16 samples of each bit.
+        Some(read_number(&sysfs_folder(self)?.join("uartclk"))? / 16)
+    }
+}
+
+fn sysfs_folder(port: &BorrowedFd<'_>) -> Option<PathBuf> {
+    let device = rustix::fs::fstat(port).ok()?.st_rdev;
+    let major = rustix::fs::major(device);
+    let minor = rustix::fs::minor(device);
+    Some(format!("/sys/dev/char/{major}:{minor}").into())
+}
+
+fn read_number(attribute: &Path) -> Option<u32> {
+    std::fs::read_to_string(attribute).ok()?.trim().parse().ok()
 }

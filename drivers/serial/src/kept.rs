@@ -82,6 +82,12 @@ impl KeptPort {
         self.port.is_some()
     }
 
+    /// Whether the port is open, and a pseudo-terminal. Not part of the API.
+    #[doc(hidden)]
+    pub fn is_pseudo_terminal(&self) -> bool {
+        self.port.as_ref().is_some_and(Port::is_pseudo_terminal)
+    }
+
     /// Waits for the next event. It can be cancelled safely, and allocates nothing while open.
     pub async fn next(&mut self) -> Event {
         loop {

@@ -72,6 +72,11 @@ impl Port {
         self.latency
     }
 
+    /// What its driver gets wrong without saying so.
+    pub fn hidden_fault(&self) -> Option<&'static str> {
+        control::hidden_fault(&self.fd.as_fd())
+    }
+
     /// Whether it is a pseudo-terminal, which has no rate and no parity.
     pub fn is_pseudo_terminal(&self) -> bool {
         self.fd.as_fd().is_pseudo_terminal()
