@@ -37,6 +37,9 @@
 
 #define BUSWAY_ROLE_SERVER 3
 
+// A cyclic device that replies as quickly as a PROFIBUS ASIC, at every rate.
+#define BUSWAY_DRIVER_ASIC_TIMING 1
+
 // Text, or a whole number taken as text.
 #define BUSWAY_SETTING_TEXT 1
 
@@ -183,6 +186,9 @@
 
 #define BUSWAY_LEFT_LINK_DOWN 6
 
+// Bit 2 of the first user parameter byte makes the watchdog count in 1 ms, not in 10 ms.
+#define BUSWAY_STATION_WATCHDOG_BASE_1MS 1
+
 // One run of a driver on one bus. After the run, calls with it do nothing.
 typedef struct busway_bus busway_bus;
 
@@ -268,6 +274,8 @@ typedef struct busway_station {
   bool fail_safe;
   bool sync;
   bool freeze;
+  // BUSWAY_STATION_* bits. Ignore those that you do not know.
+  uint64_t features;
 } busway_station;
 
 // All that a cyclic device needs to answer the controller, as of one instant.
@@ -361,6 +369,8 @@ typedef struct busway_host {
   void (*serve)(const struct busway_bus *bus,
                 const struct busway_request *request,
                 struct busway_reply *reply);
+  // Whether `traffic` goes into a capture file. If not, a driver need not fetch frames for it.
+  bool (*is_capturing)(const struct busway_bus *bus);
 } busway_host;
 
 // One protocol in one role.
@@ -378,6 +388,8 @@ typedef struct busway_driver {
   // Serves the bus, on a thread of its own, until BUSWAY_EVENT_STOP; then frees what it took and
   // returns true. If it returns sooner, it is called again after a pause.
   bool (*run)(const struct busway_host *host, const struct busway_bus *bus);
+  // BUSWAY_DRIVER_* bits.
+  uint64_t features;
 } busway_driver;
 
 // What `busway_plugin_entry` returns.

@@ -20,7 +20,7 @@ pub use {async_trait::async_trait, metrics, tracing};
 /// What the `busway` binary and [`export_drivers!`] need. Not part of the API: it changes freely.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::config::text::printable;
+    pub use crate::config::text::{printable, read_limited};
     pub use crate::plugin::export::{Export, entry};
     pub use crate::plugin::loader::{LoadedDriver, LoadedSetting, load_plugin};
     pub use crate::plugin::thread::set_priority;

@@ -63,7 +63,7 @@ pub fn printable(text: &str) -> Cow<'_, str> {
 }
 
 /// Reads a file of at most `limit` bytes; a larger one is refused unread.
-pub(crate) fn read_limited(path: &Path, limit: usize) -> Result<Vec<u8>, String> {
+pub fn read_limited(path: &Path, limit: usize) -> Result<Vec<u8>, String> {
     let too_large = || format!("the file is too large: the limit is {} MB", limit >> 20);
     let unreadable = |error: std::io::Error| format!("cannot read the file: {error}");
     let file = File::open(path).map_err(unreadable)?;

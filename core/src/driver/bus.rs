@@ -119,4 +119,10 @@ impl Bus {
     pub fn traffic(&self, direction: Direction, protocol: Protocol, bytes: &[u8]) {
         self.0.traffic(direction, protocol, bytes);
     }
+
+    /// Whether [`traffic`](Self::traffic) goes into a capture file. If not, a driver need not fetch
+    /// frames for it; no bytes at all still light the lamps.
+    pub fn is_capturing(&self) -> bool {
+        self.0.is_capturing()
+    }
 }

@@ -5,6 +5,7 @@ pub struct Info {
     pub(crate) version: &'static str,
     pub(crate) summary: &'static str,
     pub(crate) settings: Vec<Setting>,
+    pub(crate) asic_timing: bool,
 }
 
 /// A key that a bus of this driver may have. The runtime refuses other keys and wrong types.
@@ -44,6 +45,7 @@ impl Info {
             version,
             summary,
             settings: Vec::new(),
+            asic_timing: false,
         }
     }
 
@@ -51,6 +53,14 @@ impl Info {
     #[must_use]
     pub fn with(mut self, settings: &[Setting]) -> Self {
         self.settings.extend(settings);
+        self
+    }
+
+    /// Says that this cyclic device replies as quickly as a PROFIBUS ASIC, at every rate. Its
+    /// gateways' own GSDs then promise that, and `busway check` asks for no longer slot time.
+    #[must_use]
+    pub fn with_asic_timing(mut self) -> Self {
+        self.asic_timing = true;
         self
     }
 }

@@ -26,6 +26,8 @@ pub struct Setup<'a> {
     pub profile: &'a Table,
     /// Its station address, if it has a controller.
     pub address: Option<StationAddress>,
+    /// Whether its controller's driver replies as quickly as a PROFIBUS ASIC.
+    pub asic_timing: bool,
     /// Its `field` buses in order, then its `serve` bus.
     pub buses: &'a [FieldBus],
     /// What automatic writes do without real outputs.

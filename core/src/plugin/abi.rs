@@ -15,6 +15,9 @@ pub const BUSWAY_ROLE_CYCLIC_DEVICE: u32 = 1;
 pub const BUSWAY_ROLE_CLIENT: u32 = 2;
 pub const BUSWAY_ROLE_SERVER: u32 = 3;
 
+/// A cyclic device that replies as quickly as a PROFIBUS ASIC, at every rate.
+pub const BUSWAY_DRIVER_ASIC_TIMING: u64 = 1;
+
 /// Text, or a whole number taken as text.
 pub const BUSWAY_SETTING_TEXT: u32 = 1;
 /// A whole number, passed in decimal.
@@ -114,6 +117,9 @@ pub const BUSWAY_LEFT_MALFORMED: u32 = 4;
 pub const BUSWAY_LEFT_UNSUPPORTED: u32 = 5;
 pub const BUSWAY_LEFT_LINK_DOWN: u32 = 6;
 
+/// Bit 2 of the first user parameter byte makes the watchdog count in 1 ms, not in 10 ms.
+pub const BUSWAY_STATION_WATCHDOG_BASE_1MS: u64 = 1;
+
 /// Keeps a reference to an opaque type out of whatever threads share; see `Opaque`.
 type NotSync = PhantomData<*const ()>;
 
@@ -209,6 +215,8 @@ pub struct busway_station {
     pub fail_safe: bool,
     pub sync: bool,
     pub freeze: bool,
+    /// BUSWAY_STATION_* bits. Ignore those that you do not know.
+    pub features: u64,
 }
 
 /// All that a cyclic device needs to answer the controller, as of one instant.
@@ -326,6 +334,9 @@ pub struct busway_host {
         request: *const busway_request,
         reply: *mut busway_reply,
     ),
+
+    /// Whether `traffic` goes into a capture file. If not, a driver need not fetch frames for it.
+    pub is_capturing: unsafe extern "C" fn(bus: *const busway_bus) -> bool,
 }
 
 /// A key that a bus of this driver may have. The host refuses other keys and wrong types.
@@ -357,6 +368,8 @@ pub struct busway_driver {
     /// Serves the bus, on a thread of its own, until BUSWAY_EVENT_STOP; then frees what it took and
     /// returns true. If it returns sooner, it is called again after a pause.
     pub run: Option<unsafe extern "C" fn(host: *const busway_host, bus: *const busway_bus) -> bool>,
+    /// BUSWAY_DRIVER_* bits.
+    pub features: u64,
 }
 
 /// What `busway_plugin_entry` returns.

@@ -220,6 +220,7 @@ impl busway_station {
             fail_safe,
             sync,
             freeze,
+            watchdog_base_1ms,
             ref configuration,
             ref rates,
         } = station.identity;
@@ -228,6 +229,11 @@ impl busway_station {
             fail_safe,
             sync,
             freeze,
+            features: if watchdog_base_1ms {
+                BUSWAY_STATION_WATCHDOG_BASE_1MS
+            } else {
+                0
+            },
             serial: station.serial,
             ..Self::blank()
         };
@@ -258,6 +264,7 @@ impl busway_station {
             fail_safe: self.fail_safe,
             sync: self.sync,
             freeze: self.freeze,
+            watchdog_base_1ms: self.features & BUSWAY_STATION_WATCHDOG_BASE_1MS != 0,
             configuration: self
                 .configuration
                 .iter()

@@ -102,6 +102,11 @@ impl Export {
             settings: leak_list(settings),
             check: Some(call!(Driver, check)),
             run: Some(run),
+            features: if info.asic_timing {
+                BUSWAY_DRIVER_ASIC_TIMING
+            } else {
+                0
+            },
             ..Growing::blank()
         }))
     }

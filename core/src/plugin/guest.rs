@@ -102,6 +102,11 @@ impl Guest {
         }
     }
 
+    pub(crate) fn is_capturing(self) -> bool {
+        // SAFETY: see the type.
+        unsafe { (self.host.is_capturing)(self.bus.as_ptr()) }
+    }
+
     /// The request to send now, or how long to wait.
     pub(crate) fn next_request(self) -> Result<Request, Duration> {
         let (mut request, mut wait_us) = (busway_request::blank(), 0);

@@ -42,6 +42,7 @@ pub(super) static HOST: busway_host = busway_host {
     report,
     listener,
     serve,
+    is_capturing,
 };
 
 /// What a `busway_bus` points to. It is never freed, since a plugin's stray thread may outlive its
@@ -190,6 +191,11 @@ unsafe extern "C" fn traffic(
                 .map(|bytes| session.bus.traffic(direction, protocol, bytes))
         })
     };
+}
+
+unsafe extern "C" fn is_capturing(bus: *const busway_bus) -> bool {
+    // SAFETY: the header asks for a bus.
+    unsafe { with(bus, |session| Some(session.bus.is_capturing())) }.unwrap_or(false)
 }
 
 unsafe extern "C" fn next_request(

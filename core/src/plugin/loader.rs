@@ -33,6 +33,8 @@ pub struct LoadedDriver {
     pub summary: String,
     pub role: Role,
     pub settings: Vec<LoadedSetting>,
+    /// It replies as quickly as a PROFIBUS ASIC.
+    pub asic_timing: bool,
     /// The library, unless the driver is bundled.
     pub plugin: Option<PathBuf>,
     check: Call,
@@ -185,6 +187,7 @@ impl LoadedDriver {
                 })?,
                 version: text(driver.version).unwrap_or_default(),
                 summary: text(driver.summary).unwrap_or_default(),
+                asic_timing: driver.features & BUSWAY_DRIVER_ASIC_TIMING != 0,
                 name,
                 role,
                 plugin,

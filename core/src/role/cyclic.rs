@@ -36,6 +36,8 @@ pub struct Identity {
     pub sync: bool,
     /// It supports Freeze.
     pub freeze: bool,
+    /// Bit 2 of its first user parameter byte makes the watchdog count in 1 ms, not in 10 ms.
+    pub watchdog_base_1ms: bool,
     /// The configuration that it reports until a controller has given one.
     pub configuration: Vec<u8>,
     /// Each rate that it supports, with its longest response time in bit times.

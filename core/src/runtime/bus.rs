@@ -171,6 +171,10 @@ impl Bus {
         }
     }
 
+    pub(crate) fn is_capturing(&self) -> bool {
+        self.tap.is_some()
+    }
+
     pub(super) fn is_receiving(&self) -> bool {
         self.born.elapsed().as_millis() < self.lit[0].load(Ordering::Relaxed).into()
     }

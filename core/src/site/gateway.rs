@@ -59,11 +59,15 @@ impl GatewayPlan {
         let safe_state = table
             .get("safe_state")
             .map(|node| node.choice(&[("zero", SafeState::Zero), ("hold", SafeState::Hold)]));
+        let controller = station
+            .as_ref()
+            .and_then(|(name, _)| buses.iter().find(|bus| bus.name == *name));
         let setup = Setup {
             name,
             settings: table,
             profile: &profile,
             address: station.as_ref().map(|&(_, address)| address),
+            asic_timing: controller.is_some_and(|bus| bus.driver.asic_timing),
             buses: &field,
             safe_state: safe_state.transpose()?.unwrap_or(SafeState::Zero),
             fingerprint: RefCell::default(),
