@@ -3,7 +3,7 @@
 //! These are the cyclic device's types of `busway-core`, which the firmware cannot link.
 
 use crate::buffer::{Buffer, MAX_DIAGNOSIS};
-use crate::fdl::rate::RATES;
+use crate::fdl::rate::{RATES, Rate};
 use crate::time::Span;
 
 /// What stands behind the stations, each of which is known by its slot. No method may wait.
@@ -29,6 +29,8 @@ pub struct Description<'a> {
     pub sync: bool,
     /// It supports Freeze.
     pub freeze: bool,
+    /// Its first user parameter byte can choose a watchdog base of 1 ms.
+    pub watchdog_base_1ms: bool,
     /// Its MaxTsdr in bit times at each of [`RATES`]; 0 at a rate that the GSD does not list.
     pub max_tsdr: [u16; RATES.len()],
     /// The configuration that it reports until a master has given one.
@@ -118,6 +120,14 @@ pub enum Note<'a> {
     Cycle(usize, Span),
     /// A reply was not sent, since it would have collided.
     ReplyDropped,
+}
+
+impl Description<'_> {
+    /// The highest rate that the GSD lists.
+    pub fn fastest(&self) -> Option<Rate> {
+        let index = self.max_tsdr.iter().rposition(|&bits| bits != 0)?;
+        Rate::of(RATES[index])
+    }
 }
 
 impl Snapshot {

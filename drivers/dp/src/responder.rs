@@ -64,6 +64,13 @@ impl<Slots: AsRef<[Option<Station>]> + AsMut<[Option<Station>]>> Responder<Slots
         moved
     }
 
+    /// Forgets what it has learned of the rate, and all that it has heard at that rate.
+    pub fn restart_tuner(&mut self, now: Time) {
+        self.waiting = None;
+        self.tuner = Tuner::new(now, self.tuner.fixed());
+        self.framer = Framer::new(self.tuner.rate());
+    }
+
     /// Takes bytes from the line.
     pub fn handle_bytes(&mut self, now: Time, mut bytes: &[u8], gateways: &mut impl Gateways) {
         if !bytes.iter().copied().all(is_glitch) {
@@ -85,9 +92,7 @@ impl<Slots: AsRef<[Option<Station>]> + AsMut<[Option<Station>]>> Responder<Slots
 
     /// Notes that the port is gone, and with it every master. It may come back as another adapter.
     pub fn handle_port_lost(&mut self, now: Time, gateways: &mut impl Gateways) {
-        self.waiting = None;
-        self.tuner = Tuner::new(now, self.tuner.fixed());
-        self.framer = Framer::new(self.tuner.rate());
+        self.restart_tuner(now);
         self.stations.leave_all(Departure::LinkDown, gateways);
     }
 

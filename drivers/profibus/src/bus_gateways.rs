@@ -6,6 +6,7 @@ use busway_dp::internal::Rate;
 
 use crate::gateways::{Gateways, Note};
 use crate::meters::Meters;
+use crate::station_table::describe;
 
 pub(crate) struct BusGateways {
     pub(crate) bus: Bus,
@@ -13,6 +14,8 @@ pub(crate) struct BusGateways {
     pub(crate) meters: Meters,
     /// The rate of the bus; `None` while it is searched for.
     rate: Option<Rate>,
+    is_fixed: bool,
+    stations: Vec<Station>,
 }
 
 impl BusGateways {
@@ -24,6 +27,8 @@ impl BusGateways {
             link,
             meters,
             rate: fixed,
+            is_fixed: fixed.is_some(),
+            stations: Vec::new(),
         }
     }
 
@@ -31,6 +36,8 @@ impl BusGateways {
     pub(crate) fn take_stations(&mut self) -> Vec<Station> {
         let stations = self.link.stations();
         self.meters.set_stations(&stations);
+        self.stations.clone_from(&stations);
+        self.log_silenced();
         stations
     }
 
@@ -47,7 +54,32 @@ impl BusGateways {
             (None, None) => {}
         }
         self.meters.rate.set(rate.map_or(0, Rate::baud));
+        self.log_silenced();
         true
+    }
+
+    /// The stations that stay silent, since the rate that was found is above their GSD's highest.
+    pub(crate) fn silenced(&self) -> impl Iterator<Item = (&Station, Rate)> {
+        let found = self.rate.filter(|_| !self.is_fixed);
+        self.stations.iter().filter_map(move |station| {
+            let fastest = describe(station).fastest()?;
+            (found? > fastest).then_some((station, fastest))
+        })
+    }
+
+    fn log_silenced(&self) {
+        let baud = self.rate.map_or(0, Rate::baud);
+        for (station, fastest) in self.silenced() {
+            tracing::error!(
+                "the bus runs at {baud} baud, and the GSD of gateway {} stops at {}; station {} stays \
+                 silent, since its replies could land on other stations' frames. Lower the bus's rate; \
+                 or use the driver `profibus-dp-coprocessor`, with a GSD that lists the rate; or raise \
+                 the master's slot time, and set `baud = {baud}`",
+                station.gateway,
+                fastest.baud(),
+                station.address
+            );
+        }
     }
 }
 

@@ -54,6 +54,7 @@ pub(crate) fn describe(station: &Station) -> Description<'_> {
         fail_safe: identity.fail_safe,
         sync: identity.sync,
         freeze: identity.freeze,
+        watchdog_base_1ms: identity.watchdog_base_1ms,
         max_tsdr: RATES.map(max_tsdr),
         configuration: &identity.configuration,
     }

@@ -144,6 +144,11 @@ impl<Slots: AsRef<[Option<Station>]> + AsMut<[Option<Station>]>> Stations<Slots>
         }
         let slot = usize::from(self.slot_by_address[usize::from(request.to)]?);
         let station = self.slots.as_mut()[slot].as_mut()?;
+        // Its replies would come late, and land on other stations' frames. A fixed rate is the
+        // engineer's word that the slot time allows for them.
+        if station.is_too_slow_for(tuner.rate()) && tuner.fixed().is_none() {
+            return None;
+        }
         let status = match function {
             control::CLOCK_VALUE => return None,
             control::SEND_AND_REQUEST_LOW | control::SEND_AND_REQUEST_HIGH => {

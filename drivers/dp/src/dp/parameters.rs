@@ -8,6 +8,8 @@ const FREEZE_REQ: u8 = 1 << 4;
 const SYNC_REQ: u8 = 1 << 5;
 const UNLOCK: u8 = 1 << 6;
 const LOCK: u8 = 1 << 7;
+/// In the first user byte, under a GSD with `WD_Base_1ms_supp`.
+const WATCHDOG_BASE_1MS: u8 = 1 << 2;
 
 pub(super) struct Parameters<'a> {
     pub(super) lock: bool,
@@ -43,8 +45,14 @@ impl<'a> Parameters<'a> {
         })
     }
 
-    /// The watchdog's time, if it is on.
-    pub(super) fn watchdog_ms(&self) -> Option<u32> {
-        self.watchdog_steps.map(|steps| steps * 10)
+    /// The watchdog's time, if it is on. Without `has_base_bit`, the user bytes are all the device's.
+    pub(super) fn watchdog_ms(&self, has_base_bit: bool) -> Option<u32> {
+        let first = self.user.first().copied().unwrap_or(0);
+        let base_ms = if has_base_bit && first & WATCHDOG_BASE_1MS != 0 {
+            1
+        } else {
+            10
+        };
+        self.watchdog_steps.map(|steps| steps * base_ms)
     }
 }

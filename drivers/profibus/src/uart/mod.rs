@@ -21,6 +21,9 @@ use responder::Responder;
 const IMMINENT: Duration = Duration::from_micros(60);
 /// After this long, the line is looked at again before replying: the master may have moved on.
 const RECHECK: Duration = Duration::from_micros(200);
+/// A pseudo-terminal passes frames at every rate, so the search can stop at one that is too high by
+/// chance. It then starts again after this long.
+const PSEUDO_TERMINAL_RETRY: Duration = Duration::from_secs(3);
 
 /// The `profibus-dp-slave` driver.
 pub struct DpSlave {
@@ -35,6 +38,8 @@ struct Shell {
     port: KeptPort,
     /// The rate that the port has.
     rate: Rate,
+    /// When to search again, whatever is heard.
+    search_at: Option<Instant>,
     gateways: BusGateways,
 }
 
@@ -77,6 +82,7 @@ impl CyclicDevice for DpSlave {
         let mut shell = Shell {
             port: KeptPort::new(self.bus.clone(), self.port.clone(), line(responder.rate())),
             rate: responder.rate(),
+            search_at: None,
             gateways: BusGateways::new(self.bus.clone(), link, self.rate),
             responder,
         };
@@ -155,6 +161,9 @@ impl Shell {
     }
 
     fn follow_rate(&mut self) {
+        if self.search_at.take_if(|at| *at <= Instant::now()).is_some() {
+            self.responder.search_again(Instant::now());
+        }
         while self.rate != self.responder.rate() {
             self.rate = self.responder.rate();
             if self.port.try_line(line(self.rate)).is_err()
@@ -170,6 +179,9 @@ impl Shell {
         let known = (!self.responder.is_searching()).then_some(self.rate);
         if self.gateways.follow_rate(known) && known.is_some() {
             self.port.announce();
+            let is_chance =
+                self.port.is_pseudo_terminal() && self.gateways.silenced().next().is_some();
+            self.search_at = is_chance.then(|| Instant::now() + PSEUDO_TERMINAL_RETRY);
         }
     }
 }

@@ -89,6 +89,11 @@ impl Responder {
         self.machines.refuse_rate(self.time(now))
     }
 
+    /// Starts the search over, from the lowest rate.
+    pub(crate) fn search_again(&mut self, now: Instant) {
+        self.machines.restart_tuner(self.time(now));
+    }
+
     /// Takes bytes from the line.
     pub fn handle_bytes(&mut self, now: Instant, bytes: &[u8], gateways: &mut impl Gateways) {
         let now = self.time(now);

@@ -3,6 +3,7 @@
 mod bench;
 mod control;
 mod line;
+mod masters;
 mod properties;
 mod services;
 mod timing;

@@ -124,7 +124,8 @@ fn search(bench: &mut Bench, baud: u32, frame: &[u8]) -> Duration {
 
 #[test]
 fn the_rate_is_found_in_silence_from_frames_to_anyone_and_found_again() {
-    let mut bench = Bench::with(None, None, vec![station(SLAVE, |_| {})]);
+    let fast = station(SLAVE, |identity| identity.rates.push((12_000_000, 800)));
+    let mut bench = Bench::with(None, None, vec![fast]);
     assert!(search(&mut bench, 12_000_000, &frame(9, MASTER, 0x49, None, &[])) < ms(2500));
     assert_eq!(bench.send(&status_request()).len(), 6);
     assert!(search(&mut bench, 45_450, &[0xDC, 2, 2]) < ms(3500));
@@ -132,6 +133,23 @@ fn the_rate_is_found_in_silence_from_frames_to_anyone_and_found_again() {
     assert!(!bench.responder.is_searching());
     bench.wait(ms(200));
     assert!(bench.responder.is_searching());
+}
+
+#[test]
+fn above_its_gsds_rates_a_station_answers_only_if_the_site_names_the_rate() {
+    let stations = || {
+        let fast = station(9, |identity| identity.rates.push((1_500_000, 150)));
+        vec![station(SLAVE, |_| {}), fast]
+    };
+    let mut bench = Bench::with(None, None, stations());
+    search(&mut bench, 1_500_000, &status_request());
+    assert_eq!(bench.send(&status_request()), []);
+    assert_eq!(bench.service(MASTER, 61, &PARAMETERS), []);
+    assert!(bench.reports().is_empty());
+    assert_eq!(bench.send(&frame(9, MASTER, 0x49, None, &[])).len(), 6);
+
+    let mut bench = Bench::with(Some(1_500_000), None, stations());
+    assert_eq!(bench.send(&status_request()).len(), 6);
 }
 
 #[test]

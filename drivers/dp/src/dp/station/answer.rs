@@ -32,6 +32,9 @@ impl Station {
         let is_counted = request.control & (control::FCB | control::FCV) != 0;
         self.retry = is_counted.then_some(sequence);
 
+        if matches!(request.dsap, None | Some(sap::SLAVE_DIAG)) {
+            self.go_on_without_configuration(request.from);
+        }
         match request.dsap {
             None => self.answer_data_exchange(request, snapshot),
             Some(sap::SLAVE_DIAG) => self.answer_diagnosis(request, snapshot),
@@ -54,6 +57,11 @@ impl Station {
     fn answer_data_exchange(&mut self, request: &Telegram<'_>, snapshot: &Snapshot) {
         match self.owned_by(request.from) {
             Some(owner) if owner.state == State::Exchanging => owner.repeated = false,
+            // It skipped Chk_Cfg, and would wait for ever. The diagnosis now asks for parameters.
+            Some(owner) if owner.state == State::WaitingForConfiguration => {
+                self.leave(0, News::Left(Departure::Released));
+                return self.refuse(request);
+            }
             _ => return self.refuse(request),
         }
         if request.data.len() == snapshot.output_len.into() {

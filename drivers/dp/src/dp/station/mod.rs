@@ -28,6 +28,9 @@ pub struct Station {
     ident: u16,
     fail_safe: bool,
     supported: Modes,
+    watchdog_base_1ms: bool,
+    /// The highest rate that its GSD lists.
+    fastest: Option<Rate>,
     max_tsdr: [u16; RATES.len()],
     min_tsdr: u8,
 
@@ -81,6 +84,8 @@ struct Watchdog {
 #[derive(Clone, Copy, PartialEq)]
 enum State {
     WaitingForConfiguration,
+    /// The owner changed its parameters in data exchange. It may send Chk_Cfg, or just go on.
+    Reparameterised,
     /// The gateway is judging the offered configuration.
     Checking,
     Exchanging,
@@ -121,6 +126,8 @@ impl Station {
                 sync: description.sync,
                 freeze: description.freeze,
             },
+            watchdog_base_1ms: description.watchdog_base_1ms,
+            fastest: description.fastest(),
             max_tsdr: description
                 .max_tsdr
                 .map(|bits| if bits == 0 { most } else { bits }),
@@ -148,6 +155,11 @@ impl Station {
             min_tsdr: self.min_tsdr,
             max_tsdr: self.max_tsdr[rate.index()],
         }
+    }
+
+    /// Whether `rate` is above all that its GSD lists.
+    pub(super) fn is_too_slow_for(&self, rate: Rate) -> bool {
+        self.fastest.is_some_and(|fastest| rate > fastest)
     }
 
     pub(super) fn is_exchanging(&self) -> bool {

@@ -31,7 +31,7 @@ impl Station {
             return;
         }
 
-        let watchdog_ms = parameters.watchdog_ms();
+        let watchdog_ms = parameters.watchdog_ms(self.watchdog_base_1ms);
         let is_unsupported = (parameters.modes.sync && !self.supported.sync)
             || (parameters.modes.freeze && !self.supported.freeze);
         if parameters.ident != self.ident {
@@ -70,6 +70,17 @@ impl Station {
         });
     }
 
+    /// Takes the owner's request for data or diagnosis. If that follows new parameters, no Chk_Cfg
+    /// is coming (the standard's New_Prm), so the gateway judges the last configuration again.
+    pub(super) fn go_on_without_configuration(&mut self, master: u8) {
+        if let Some(owner) = self.owned_by(master)
+            && owner.state == State::Reparameterised
+        {
+            owner.state = State::Checking;
+            self.news = Some(News::Configuration);
+        }
+    }
+
     /// Adopts sound parameters from the owner, or from a master that becomes it.
     fn lock(
         &mut self,
@@ -89,13 +100,18 @@ impl Station {
             return;
         }
 
+        // Only a configuration that this owner has given may be taken again.
+        let state = match self.owner.as_ref().map(|owner| owner.state) {
+            None | Some(State::WaitingForConfiguration) => State::WaitingForConfiguration,
+            Some(_) => State::Reparameterised,
+        };
         let commanded_clear = self.owner.is_some() && self.exchange.master.is_clear();
         self.exchange.start_over(commanded_clear || heard_in_clear);
         self.parameters.set(parameters.user);
         self.leave(0, News::Parameters(parameters.ident));
         self.owner = Some(Owner {
             address: master,
-            state: State::WaitingForConfiguration,
+            state,
             groups: parameters.groups,
             modes: parameters.modes,
             repeated: false,
