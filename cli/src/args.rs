@@ -139,6 +139,9 @@ pub(crate) struct ExportArgs {
     /// Your own ident number, in hexadecimal; the site must then name the new file
     #[arg(long, value_name = "HEX", value_parser = hexadecimal)]
     pub(crate) ident: Option<u16>,
+    /// For the co-processor: list all ten rates, with an ASIC's response times
+    #[arg(long)]
+    pub(crate) coprocessor: bool,
     /// The rates to list, such as 19200,187500,500000
     #[arg(long, value_name = "BAUD", value_delimiter = ',')]
     pub(crate) rates: Vec<u32>,

@@ -15,6 +15,7 @@ mod native;
 mod packed;
 mod pm127;
 mod project;
+mod promises;
 mod scan;
 mod vendor;
 
@@ -24,5 +25,5 @@ pub mod internal {
     pub use crate::bundled::{GSDS, MAPPERS, PROFILES, Profile};
     pub use crate::native::Native;
     pub use crate::project::{Project, spell_out};
-    pub use crate::vendor::promises::{host_rates, slot_time_bits};
+    pub use crate::promises::{asic_rates, host_rates, slot_time_bits};
 }

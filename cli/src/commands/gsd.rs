@@ -1,9 +1,8 @@
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use busway_core::internal::{GatewayPlan, Site};
+use busway_core::internal::{GatewayPlan, Site, read_limited};
 use busway_gsd::{DataLengths, Field, Gsd, MAX_FILE_SIZE, Rate, lint};
-use busway_mappers::internal::host_rates;
+use busway_mappers::internal::{asic_rates, host_rates};
 use serde_json::{Value, json};
 
 use super::map::as_native;
@@ -26,8 +25,19 @@ pub(crate) fn run(command: GsdCommand) -> Result<(), Failure> {
     }
 }
 
+/// Reads a GSD, and warns of each faulty line that was read by an assumption.
 pub(crate) fn read(file: &Path) -> Result<Gsd, Failure> {
-    Gsd::read(file).map_err(|error| Failure::usage(format!("{}: {error}", file.display())))
+    let (gsd, warnings) = Gsd::parse_with_warnings(&read_bytes(file)?)
+        .map_err(|error| Failure::usage(format!("{}: {error}", file.display())))?;
+    for warning in warnings {
+        remark(&format!("warning: {}: {warning}", file.display()));
+    }
+    Ok(gsd)
+}
+
+fn read_bytes(file: &Path) -> Result<Vec<u8>, Failure> {
+    read_limited(file, MAX_FILE_SIZE)
+        .map_err(|cause| Failure::usage(format!("{}: {cause}", file.display())))
 }
 
 fn export(args: &ExportArgs) -> Result<(), Failure> {
@@ -46,14 +56,16 @@ fn export(args: &ExportArgs) -> Result<(), Failure> {
         |plan| plan.station.is_some(),
     )?;
     let mut bytes = plan.blueprint.device_description();
-    if args.ident.is_some() || args.max_tsdr.is_some() || !args.rates.is_empty() {
-        bytes = adjust(
-            Gsd::parse(&bytes).map_err(|error| Failure::usage(error.to_string()))?,
-            plan,
-            args,
-        )?
-        .to_text()
-        .into_bytes();
+    let differs_from_gateway =
+        args.ident.is_some() || args.max_tsdr.is_some() || !args.rates.is_empty();
+    if differs_from_gateway || args.coprocessor {
+        let gsd = Gsd::parse(&bytes).map_err(|error| Failure::usage(error.to_string()))?;
+        bytes = adjust(gsd, plan, args)?.to_text().into_bytes();
+    }
+    if differs_from_gateway && as_native(plan).is_none() {
+        remark(
+            "note: name this file with `gsd = \"...\"` in the site, so that the gateway goes by it too",
+        );
     }
     if as_native(plan).is_some() && args.site.is_none() {
         remark("note: this is the GSD of the example's points; export that of yours with --site");
@@ -85,26 +97,27 @@ fn adjust(mut gsd: Gsd, plan: &GatewayPlan, args: &ExportArgs) -> Result<Gsd, Fa
             Rate::STANDARD.map(|rate| rate.to_string()).join(", ")
         )));
     }
+    if args.coprocessor {
+        gsd.rates = asic_rates();
+    }
     if !args.rates.is_empty() {
-        let usual = |baud: u32| {
+        // A gateway behind a co-processor has an ASIC's times already.
+        let usual = if gsd.rates == asic_rates() {
+            asic_rates()
+        } else {
             host_rates()
-                .into_iter()
-                .find(|rate| rate.baud == baud)
-                .unwrap_or(Rate::new(baud, GENEROUS_TSDR))
         };
-        gsd.rates = Rate::STANDARD
-            .into_iter()
+        let listed = Rate::STANDARD.into_iter();
+        gsd.rates = listed
             .filter(|baud| args.rates.contains(baud))
-            .map(usual)
+            .map(|baud| {
+                let rate = usual.iter().find(|rate| rate.baud == baud);
+                rate.copied().unwrap_or(Rate::new(baud, GENEROUS_TSDR))
+            })
             .collect();
     }
-    gsd.rates
-        .iter_mut()
-        .for_each(|rate| rate.max_tsdr = args.max_tsdr.or(rate.max_tsdr));
-    if as_native(plan).is_none() {
-        remark(
-            "note: name this file with `gsd = \"...\"` in the site, so that the gateway goes by it too",
-        );
+    for rate in &mut gsd.rates {
+        rate.max_tsdr = args.max_tsdr.or(rate.max_tsdr);
     }
     Ok(gsd)
 }
@@ -222,25 +235,9 @@ fn to_json(gsd: &Gsd) -> Value {
 fn lint_all(files: &[PathBuf]) -> Result<(), Failure> {
     let mut errors = 0;
     for file in files {
-        let mut bytes = Vec::new();
-        let read = std::fs::File::open(file)
-            .and_then(|file| file.take(MAX_FILE_SIZE as u64 + 1).read_to_end(&mut bytes));
-        if read.map_err(|error| Failure::usage(format!("{}: {error}", file.display())))?
-            > MAX_FILE_SIZE
-        {
-            return Err(Failure::usage(format!(
-                "{}: the file is too large: the limit is {} MB",
-                file.display(),
-                MAX_FILE_SIZE >> 20
-            )));
-        }
-        let (findings, mut page) = (
-            lint(
-                &file.file_name().unwrap_or_default().to_string_lossy(),
-                &bytes,
-            ),
-            Page::default(),
-        );
+        let name = file.file_name().unwrap_or_default().to_string_lossy();
+        let findings = lint(&name, &read_bytes(file)?);
+        let mut page = Page::default();
         for finding in &findings {
             let line = finding
                 .line

@@ -17,7 +17,7 @@ use crate::binding::spelling::key;
 use crate::binding::vocabulary::words;
 use crate::binding::{Unbindable, Vocabulary};
 use crate::scan::{Policy, Rest};
-use crate::vendor::{Device, UnknownBlock, UnknownParameters, described_by};
+use crate::vendor::{Device, UnknownParameters, described_by};
 use blocks::Block;
 
 const KEYS: &[&str] = &[
@@ -53,7 +53,7 @@ fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
     check_gsd(&mut device, setup.profile)?;
     // The manual has no parameters, so an alias can only leave one unused.
     let vocabulary = Vocabulary::read(setup.profile, setup.settings, &[], &[])?;
-    let station = UnknownBlock::new(&device.gsd.parameters, None, &vocabulary);
+    let station = device.unknown_in_station(&device.gsd.parameters, None, &vocabulary);
     device.unknown = UnknownParameters::with_plain_modules(station, &device.gsd, &vocabulary);
     vocabulary.check_aliases()?;
     if let Some(baud) = setup.buses[0]

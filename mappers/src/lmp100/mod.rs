@@ -15,7 +15,7 @@ use busway_core::role::Role;
 
 use crate::binding::{Binding, Bound, Unbindable, Vocabulary};
 use crate::vendor::address_base::{self, AddressBase};
-use crate::vendor::{Device, UnknownBlock, UnknownParameters, binding_section, described_by};
+use crate::vendor::{Device, UnknownParameters, binding_section, described_by};
 
 pub(crate) const KIND: MapperKind = MapperKind::new(
     "lmp-100",
@@ -46,7 +46,7 @@ fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
     let layout = device.fixed_layout();
     let binding = Binding::new(&layout, &vocabulary, &parameters::ALL, rules)
         .map_err(|error| device.unusable(error))?;
-    let station = UnknownBlock::new(&layout, Some(&binding), &vocabulary);
+    let station = device.unknown_in_station(&layout, Some(&binding), &vocabulary);
     device.unknown = UnknownParameters::with_plain_modules(station, &device.gsd, &vocabulary);
     vocabulary.check_aliases()?;
     let base = read_base(setup, &mut device, &binding, rules)?;

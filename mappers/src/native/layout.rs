@@ -7,12 +7,15 @@ use busway_gsd::{Gsd, Module};
 use super::point::Point;
 use super::signature::Signatures;
 use super::value::Type;
-use crate::vendor::promises::host_rates;
+use crate::promises::{asic_rates, host_rates};
 
 /// A placeholder, like those of our other GSDs.
 const IDENT: u16 = 0xB5A6;
-/// The most bytes that one configuration identifier covers.
-const IDENTIFIER_SPAN: usize = 128;
+/// The most bytes that one configuration identifier covers. Older S7-300 CPUs move no more than
+/// this consistently.
+const IDENTIFIER_SPAN: usize = 32;
+/// What it covers in the GSDs of busway 0.1, which PLC projects still have.
+const LEGACY_IDENTIFIER_SPAN: usize = 128;
 
 /// The PLC's inputs and outputs.
 pub(super) struct Layout {
@@ -68,18 +71,14 @@ impl Side {
     }
 
     /// Identifiers for consistent runs of words, cut between values wherever a value fits one.
-    fn identifiers(&self, head: u8) -> Vec<u8> {
-        let (mut bytes, mut from) = (Vec::new(), 0);
+    fn identifiers(&self, head: u8, span: usize) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        let mut from = 0;
         while from < self.len {
-            let reach = from + 1..=from + IDENTIFIER_SPAN;
-            let to = self
-                .starts
-                .iter()
-                .copied()
-                .chain([self.len])
-                .filter(|start| reach.contains(start))
-                .max()
-                .unwrap_or(*reach.end());
+            let reach = from + 1..=from + span;
+            let borders = self.starts.iter().copied().chain([self.len]);
+            let last_border = borders.filter(|border| reach.contains(border)).max();
+            let to = last_border.unwrap_or(*reach.end());
             bytes.extend([head, 0xC0 | ((to - from) / 2 - 1) as u8]);
             from = to;
         }
@@ -129,14 +128,23 @@ impl Layout {
     }
 
     pub(super) fn configuration(&self) -> Vec<u8> {
-        [
-            self.inputs.identifiers(0x40),
-            self.outputs.identifiers(0x80),
-        ]
-        .concat()
+        self.identifiers(IDENTIFIER_SPAN)
     }
 
-    pub(super) fn gsd(&self, gateway: &str) -> Gsd {
+    /// Whether `configuration` is that of a GSD for this layout.
+    pub(super) fn accepts(&self, configuration: &[u8]) -> bool {
+        [IDENTIFIER_SPAN, LEGACY_IDENTIFIER_SPAN]
+            .into_iter()
+            .any(|span| self.identifiers(span) == configuration)
+    }
+
+    fn identifiers(&self, span: usize) -> Vec<u8> {
+        let mut bytes = self.inputs.identifiers(0x40, span);
+        bytes.extend(self.outputs.identifiers(0x80, span));
+        bytes
+    }
+
+    pub(super) fn gsd(&self, gateway: &str, asic_timing: bool) -> Gsd {
         let plain: String = gateway
             .chars()
             .map(|c| if c.is_ascii_alphanumeric() { c } else { '-' })
@@ -144,16 +152,21 @@ impl Layout {
             .collect();
         let tag = format!("{:08X}", u64::from_be_bytes(self.signatures.current) >> 32);
         let mut gsd = Gsd::default();
-        (gsd.vendor, gsd.model, gsd.ident_number) =
-            ("busway".into(), format!("busway {plain} {tag}"), IDENT);
-        (gsd.revision, gsd.hardware_release, gsd.software_release) = (tag, "1".into(), "1".into());
-        (
-            gsd.rates,
-            gsd.fail_safe,
-            gsd.sync,
-            gsd.freeze,
-            gsd.auto_baud,
-        ) = (host_rates(), true, true, true, true);
+        gsd.vendor = "busway".into();
+        gsd.model = format!("busway {plain} {tag}");
+        gsd.ident_number = IDENT;
+        gsd.revision = tag;
+        gsd.hardware_release = "1".into();
+        gsd.software_release = "1".into();
+        gsd.rates = if asic_timing {
+            asic_rates()
+        } else {
+            host_rates()
+        };
+        gsd.fail_safe = true;
+        gsd.sync = true;
+        gsd.freeze = true;
+        gsd.auto_baud = true;
         gsd.parameters = busway_gsd::Layout::new(self.signatures.current.to_vec(), Vec::new());
         let name = format!(
             "{} bytes in, {} bytes out",

@@ -20,9 +20,11 @@ use busway_core::config::{ConfigError, Node};
 use busway_core::image::{Image, WiringError};
 use busway_core::mapper::{Blueprint, Description, Mapper, MapperKind, Section, Setup};
 use busway_core::role::{Identity, Line, Role};
+use busway_gsd::Gsd;
 
+use crate::promises;
 use crate::scan::Policy;
-use crate::vendor::{identity, wrong_role};
+use crate::vendor::wrong_role;
 use layout::{Layout, Offer};
 use planner::{Block, Costs};
 use point::Point;
@@ -52,6 +54,7 @@ struct Model {
     policy: Policy,
     /// Where the PLC finds the points, if there is one.
     layout: Option<Layout>,
+    asic_timing: bool,
     /// Where a foreign master finds them, if any.
     offer: Option<Offer>,
     warnings: Vec<String>,
@@ -152,6 +155,7 @@ fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
         reads,
         policy,
         layout,
+        asic_timing: setup.asic_timing,
         offer,
         warnings,
     };
@@ -208,6 +212,10 @@ fn check_conflicts(points: &[Point], records: &[Record]) -> Result<(), ConfigErr
 }
 
 impl Model {
+    fn gsd(&self) -> Option<Gsd> {
+        Some(self.layout.as_ref()?.gsd(&self.gateway, self.asic_timing))
+    }
+
     /// For a serial bus: the time to read everything once, and the share of the line that the periods take.
     fn predict(&self, bus: usize) -> Option<(Duration, f64)> {
         let costs = Costs(Some(self.buses[bus].1?));
@@ -258,18 +266,13 @@ impl Model {
 
 impl Blueprint for Native {
     fn identity(&self) -> Identity {
-        self.0
-            .layout
-            .as_ref()
-            .map(|layout| identity(&layout.gsd(&self.0.gateway)))
-            .unwrap_or_default()
+        let gsd = self.0.gsd();
+        gsd.as_ref().map(promises::identity).unwrap_or_default()
     }
 
     fn device_description(&self) -> Vec<u8> {
-        self.0
-            .layout
-            .as_ref()
-            .map(|layout| layout.gsd(&self.0.gateway).to_text().into_bytes())
+        let gsd = self.0.gsd();
+        gsd.map(|gsd| gsd.to_text().into_bytes())
             .unwrap_or_default()
     }
 
@@ -295,6 +298,10 @@ impl Blueprint for Native {
             .chain((0..self.0.buses.len()).map(|bus| self.0.bus_section(bus)))
             .chain(safe_value::section(&self.0.points))
             .collect();
+        if let Some(gsd) = self.0.gsd() {
+            let slot_time = promises::slot_time_section(&gsd, self.0.asic_timing);
+            description.sections.push(slot_time);
+        }
         description.warnings.clone_from(&self.0.warnings);
         description
     }

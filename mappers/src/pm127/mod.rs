@@ -10,7 +10,7 @@ use busway_core::mapper::{Lamp, LampState, Refusal, Setup, View};
 use busway_core::role::{Line, Mode, Parity, Role};
 
 use crate::binding::{Binding, Parameter, Unbindable, Unit, Vocabulary};
-use crate::vendor::{Device, UnknownBlock, address_base, traffic_lamps};
+use crate::vendor::{Device, address_base, traffic_lamps};
 
 const KEYS: &[&str] = &["gsd", "aliases", "backoff", address_base::KEY];
 const MASTER: i64 = 0;
@@ -82,7 +82,7 @@ impl Station {
         let binding = bind(parameters)?;
         device.plc_sets_line(setup);
         device.unknown.station =
-            UnknownBlock::new(&device.gsd.parameters, Some(&binding), &vocabulary);
+            device.unknown_in_station(&device.gsd.parameters, Some(&binding), &vocabulary);
         Ok((
             Self {
                 device,

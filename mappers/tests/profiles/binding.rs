@@ -3,6 +3,7 @@
 use busway_core::internal::Site;
 use busway_core::role::Verdict;
 use busway_gsd::{Allowed, DataType, Field, Gsd, Layout, Module, Rate};
+use busway_mappers::internal::PROFILES;
 
 use crate::bench::*;
 use crate::gsd_files::{digigate, lmp100, pm127_master, pm127_slave};
@@ -403,6 +404,29 @@ fn an_asics_promises_get_a_warning_with_the_slot_time_and_ours_get_none() {
         &["slot time to at least 150 bit times at 19200, 7550 bit times at 1500000"],
     );
     assert_mentions(&warnings[1], &["12000000"]);
+}
+
+#[test]
+fn check_names_the_slot_time_for_our_own_gsds_too() {
+    for profile in PROFILES.iter() {
+        let site = load(profile.example, &[]).unwrap();
+        let sections = site.gateways[0].blueprint.describe().sections;
+        assert_mentions(
+            &sections.last().unwrap().title,
+            &["slot time", "1050 bit times at 187500", "User-defined"],
+        );
+    }
+}
+
+#[test]
+fn services_that_busway_lacks_get_a_warning() {
+    let mut gsd = lmp100(false);
+    gsd.dpv1 = true;
+    gsd.set_slave_address = true;
+    let site = with("lmp-100", &gsd, "").unwrap();
+    let warnings = site.gateways[0].blueprint.describe().warnings;
+    assert_mentions(&warnings[0], &["DPV1_Slave", "DP-V0"]);
+    assert_mentions(&warnings[1], &["Set_Slave_Add_supp", "`address`"]);
 }
 
 #[test]

@@ -71,3 +71,21 @@ fn a_gsd_that_signs_no_units_is_still_refused_for_other_points() {
     bench.project.parameters = LEGACY_SIGNATURE.to_be_bytes().into();
     assert_eq!(bench.offer(), Verdict::BadParameters);
 }
+
+#[test]
+fn a_gsd_cuts_at_32_bytes_between_values_and_an_older_configuration_still_fits() {
+    let rows: String = (0..9)
+        .map(|index| format!("p{index},1,holding:{},f32\n", 2 * index))
+        .collect();
+    let map = format!("name,slave,address,type\n{rows}");
+    let site = site(map.as_bytes(), "").unwrap();
+
+    // A word of quality bits and seven values, and then two values.
+    let mut bench = Bench::of(&site);
+    assert_eq!(bench.project.configuration, [0x40, 0xCE, 0x40, 0xC3]);
+    bench.start();
+
+    let mut bench = Bench::of(&site);
+    bench.project.configuration = vec![0x40, 0xD2];
+    bench.start();
+}

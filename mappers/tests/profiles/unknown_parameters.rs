@@ -207,3 +207,18 @@ fn a_digigate_refuses_an_alias_that_does_nothing() {
     let error = with("digigate", &digigate(), DISMISSAL).err().unwrap();
     assert_mentions(&error, &[NAME, "no effect"]);
 }
+
+#[test]
+fn the_watchdog_base_is_the_drivers_parameter_and_may_be_changed() {
+    let mut gsd = digigate();
+    gsd.watchdog_base_1ms = true;
+    let bit = DataType::Bits { first: 2, last: 2 };
+    let base = Field::new("WD base", 0, bit, 0, Allowed::Range(0, 1), vec![]);
+    gsd.parameters = Layout::new(vec![0; 3], vec![base]);
+    let site = with("digigate", &gsd, "").unwrap();
+    assert_eq!(warnings(&site), "");
+
+    gsd.watchdog_base_1ms = false;
+    let site = with("digigate", &gsd, "").unwrap();
+    assert_mentions(&warnings(&site), &["WD base"]);
+}

@@ -258,13 +258,12 @@ impl Mapper for Gateway {
         _: &[u8],
         configuration: &[u8],
     ) -> Result<usize, Refusal> {
-        let (expected, output_len) = self
-            .model
-            .layout
-            .as_ref()
-            .map(|layout| (layout.configuration(), layout.outputs.len))
-            .unwrap_or_default();
-        if configuration != expected {
+        let Some(layout) = &self.model.layout else {
+            return Ok(0);
+        };
+        let output_len = layout.outputs.len;
+        if !layout.accepts(configuration) {
+            let expected = layout.configuration();
             return Err(Refusal::Configuration(format!(
                 "expected the configuration {expected:02X?} of this layout, received {configuration:02X?}"
             )));
