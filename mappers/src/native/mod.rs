@@ -293,15 +293,14 @@ impl Blueprint for Native {
             [],
         );
         let mut description = Description::default();
-        description.sections = [summary]
-            .into_iter()
-            .chain((0..self.0.buses.len()).map(|bus| self.0.bus_section(bus)))
-            .chain(safe_value::section(&self.0.points))
-            .collect();
-        if let Some(gsd) = self.0.gsd() {
-            let slot_time = promises::slot_time_section(&gsd, self.0.asic_timing);
-            description.sections.push(slot_time);
+        let model = &self.0;
+        let sections = &mut description.sections;
+        sections.push(summary);
+        sections.extend((0..model.buses.len()).map(|bus| model.bus_section(bus)));
+        if let Some(gsd) = model.gsd() {
+            sections.push(promises::slot_time_section(&gsd, model.asic_timing));
         }
+        sections.extend(safe_value::section(&model.points));
         description.warnings.clone_from(&self.0.warnings);
         description
     }

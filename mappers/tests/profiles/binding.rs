@@ -411,8 +411,9 @@ fn check_names_the_slot_time_for_our_own_gsds_too() {
     for profile in PROFILES.iter() {
         let site = load(profile.example, &[]).unwrap();
         let sections = site.gateways[0].blueprint.describe().sections;
+        let titles: String = sections.into_iter().map(|section| section.title).collect();
         assert_mentions(
-            &sections.last().unwrap().title,
+            &titles,
             &["slot time", "1050 bit times at 187500", "User-defined"],
         );
     }
