@@ -1,6 +1,9 @@
 //! What passes between the stations and the gateways behind them.
 //!
-//! These are the cyclic device's types of `busway-core`, which the firmware cannot link.
+//! These are the cyclic device's types of `busway-core`, which the firmware cannot link. Those
+//! with `Serialize` cross the co-processor's link, whose format the order of their fields fixes.
+
+use serde::{Deserialize, Serialize};
 
 use crate::buffer::{Buffer, MAX_DIAGNOSIS};
 use crate::fdl::rate::{RATES, Rate};
@@ -17,7 +20,7 @@ pub trait Gateways {
 }
 
 /// Where a station answers, and what its GSD promises.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Description<'a> {
     /// 0 to 126.
     pub address: u8,
@@ -34,6 +37,7 @@ pub struct Description<'a> {
     /// Its MaxTsdr in bit times at each of [`RATES`]; 0 at a rate that the GSD does not list.
     pub max_tsdr: [u16; RATES.len()],
     /// The configuration that it reports until a master has given one.
+    #[serde(with = "serde_bytes")]
     pub configuration: &'a [u8],
 }
 
@@ -52,7 +56,7 @@ pub struct Snapshot {
 }
 
 /// The gateway's answer to the latest parameters or configuration.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Verdict {
     /// Nothing is in force: the station must be parameterised, even if it was in data exchange.
     Unconfigured,
@@ -67,21 +71,22 @@ pub enum Verdict {
 }
 
 /// What a station tells its gateway.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Report<'a> {
     /// The master sent parameters.
     Parameters {
+        /// The user parameter bytes.
+        #[serde(with = "serde_bytes")]
+        data: &'a [u8],
         /// The ident number that the master expects.
         ident: u16,
-        /// The user parameter bytes.
-        data: &'a [u8],
     },
     /// The master sent its configuration.
-    Configuration(&'a [u8]),
+    Configuration(#[serde(with = "serde_bytes")] &'a [u8]),
     /// The station entered data exchange.
     Entered,
     /// The master's real outputs have changed.
-    Outputs(&'a [u8]),
+    Outputs(#[serde(with = "serde_bytes")] &'a [u8]),
     /// The master went into Clear.
     Clear,
     /// The station let go of its master, and waits for parameters.
@@ -91,7 +96,7 @@ pub enum Report<'a> {
 }
 
 /// Why a station let go of its master.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Departure {
     /// The master fell silent for its watchdog time.
     Watchdog,
@@ -126,7 +131,7 @@ impl Description<'_> {
     /// The highest rate that the GSD lists.
     pub fn fastest(&self) -> Option<Rate> {
         let index = self.max_tsdr.iter().rposition(|&bits| bits != 0)?;
-        Rate::of(RATES[index])
+        Rate::at(index)
     }
 }
 

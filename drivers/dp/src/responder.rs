@@ -34,7 +34,7 @@ pub struct Outgoing {
     pub latest: Time,
 }
 
-impl<Slots: AsRef<[Option<Station>]> + AsMut<[Option<Station>]>> Responder<Slots> {
+impl<Slots: AsRef<[Station]> + AsMut<[Station]>> Responder<Slots> {
     /// A responder at `rate`, or one that searches for it. `slot_bits` is the master's slot time.
     pub fn new(now: Time, slots: Slots, rate: Option<Rate>, slot_bits: Option<u32>) -> Self {
         let tuner = Tuner::new(now, rate);

@@ -47,7 +47,8 @@ impl Standard {
         // Until the verdict, the device's part still tells of the parameters before.
         let current = snapshot.verdict != Verdict::Pending;
         let [ident_high, ident_low] = self.ident.to_be_bytes();
-        bytes.extend([
+        // There is room for the longest.
+        let _ = bytes.try_extend_from_slice(&[
             self.faults
                 | flag(!self.ready, STATION_NOT_READY)
                 | flag(current && snapshot.alarm, EXT_DIAG),
@@ -63,7 +64,6 @@ impl Standard {
         ]);
         if current && !snapshot.diagnosis.is_empty() {
             bytes.push(snapshot.diagnosis.len() as u8 + 1);
-            // There is room for the longest.
             let _ = bytes.try_extend_from_slice(&snapshot.diagnosis);
         }
     }
@@ -75,6 +75,12 @@ impl Changes {
         alarm: false,
         unread: false,
     };
+
+    pub(super) fn forget(&mut self) {
+        self.seen.clear();
+        self.alarm = false;
+        self.unread = false;
+    }
 
     pub(super) fn observe(&mut self, snapshot: &Snapshot) {
         if *self.seen != *snapshot.diagnosis || self.alarm != snapshot.alarm {

@@ -1,4 +1,7 @@
 //! What Sync, Freeze and Clear do to a station's inputs and outputs.
+//!
+//! A command may be obeyed between a request and its reply. So it moves no bytes: it only changes
+//! which buffer counts.
 
 use super::master_state::{MasterState, Worth};
 use crate::buffer::Buffer;
@@ -19,27 +22,32 @@ pub(super) struct Modes {
     pub(super) freeze: bool,
 }
 
+#[repr(C)] // The flags come first, where a small CPU reaches them in one step.
 pub(super) struct Exchange {
-    pub(super) master: MasterState,
     pub(super) synced: bool,
-    pub(super) frozen: bool,
-    /// The inputs as of the last Freeze.
-    frozen_inputs: Buffer,
-    /// Outputs wait in `held` for the next Sync.
+    freeze: Freeze,
+    kind: Kind,
+    /// Which of `outputs` is in force.
+    current: bool,
+    /// The other one waits for the next Sync, and differs from what is in force.
     holding: bool,
-    held: Buffer,
-    in_force: InForce,
+    /// The gateway has yet to hear of the current outputs, and after those of a Clear.
+    unreported_outputs: bool,
+    unreported_clear: bool,
+    pub(super) master: MasterState,
+    outputs: [Buffer; 2],
+    frozen_inputs: Buffer,
+}
+
+#[derive(PartialEq)]
+enum Freeze {
+    Off,
+    /// The gateway's inputs have not changed since the command, so they are the frozen ones.
+    Commanded,
+    Copied,
 }
 
 /// The outputs that the gateway goes by.
-struct InForce {
-    kind: Kind,
-    /// Under [`Kind::Real`].
-    outputs: Buffer,
-    /// The gateway has yet to hear of the last change.
-    unreported: bool,
-}
-
 #[derive(PartialEq)]
 enum Kind {
     NoneYet,
@@ -49,17 +57,16 @@ enum Kind {
 
 impl Exchange {
     pub(super) const IDLE: Self = Self {
-        master: MasterState::Unknown,
         synced: false,
-        frozen: false,
-        frozen_inputs: Buffer::EMPTY,
+        freeze: Freeze::Off,
+        kind: Kind::NoneYet,
+        current: false,
         holding: false,
-        held: Buffer::EMPTY,
-        in_force: InForce {
-            kind: Kind::NoneYet,
-            outputs: Buffer::EMPTY,
-            unreported: false,
-        },
+        unreported_outputs: false,
+        unreported_clear: false,
+        master: MasterState::Unknown,
+        outputs: [Buffer::EMPTY; 2],
+        frozen_inputs: Buffer::EMPTY,
     };
 
     /// Forgets all that has the lengths of the configuration before, and that the master was in
@@ -67,15 +74,28 @@ impl Exchange {
     pub(super) fn start_over(&mut self, master_in_clear: bool) {
         self.master = MasterState::at_start_up(master_in_clear);
         self.synced = false;
-        self.frozen = false;
+        self.freeze = Freeze::Off;
         self.holding = false;
-        self.in_force.kind = Kind::NoneYet;
-        self.in_force.unreported = false;
+        self.kind = Kind::NoneYet;
+    }
+
+    pub(super) fn is_frozen(&self) -> bool {
+        self.freeze != Freeze::Off
+    }
+
+    /// Whether [`keep_frozen`](Self::keep_frozen) is due before the gateway's inputs change.
+    pub(super) fn must_keep_inputs(&self) -> bool {
+        self.freeze == Freeze::Commanded
+    }
+
+    pub(super) fn keep_frozen(&mut self, inputs: &[u8]) {
+        self.frozen_inputs.set(inputs);
+        self.freeze = Freeze::Copied;
     }
 
     /// The inputs that the master gets, given the gateway's latest.
     pub(super) fn inputs<'a>(&'a self, latest: &'a [u8]) -> &'a [u8] {
-        if self.frozen {
+        if self.freeze == Freeze::Copied {
             &self.frozen_inputs
         } else {
             latest
@@ -84,10 +104,11 @@ impl Exchange {
 
     /// The real outputs in force.
     pub(super) fn outputs(&self) -> Option<&[u8]> {
-        (self.in_force.kind == Kind::Real).then_some(&self.in_force.outputs)
+        (self.kind == Kind::Real).then_some(&self.outputs[usize::from(self.current)])
     }
 
-    /// Takes a Data_Exchange request's outputs; `None` is the empty telegram of fail-safe.
+    /// Takes a Data_Exchange request's outputs; `None` is the empty telegram of fail-safe. All
+    /// reports must have been taken.
     pub(super) fn receive(&mut self, now: Time, outputs: Option<&[u8]>, watchdog_ms: Option<u32>) {
         let worth = self.master.judge(now, outputs, watchdog_ms);
         let outputs = outputs.unwrap_or_default();
@@ -95,57 +116,64 @@ impl Exchange {
             Worth::Withheld => {}
             // Clear does not wait for a Sync.
             Worth::Clear => self.clear(),
-            Worth::Real if self.synced => {
-                self.held.set(outputs);
-                self.holding = true;
+            Worth::Real => {
+                self.holding = self.outputs() != Some(outputs);
+                if self.holding {
+                    self.outputs[usize::from(!self.current)].set(outputs);
+                }
+                if !self.synced {
+                    self.release();
+                }
             }
-            Worth::Real => self.in_force.set(outputs),
         }
     }
 
-    /// Obeys a Global_Control command. Sync and Freeze count only in data exchange, given `inputs`.
-    pub(super) fn obey(&mut self, command: u8, modes: Modes, inputs: Option<&[u8]>) {
+    /// Obeys a Global_Control command. Sync and Freeze count only in data exchange.
+    #[inline]
+    pub(super) fn obey(&mut self, command: u8, modes: Modes, is_exchanging: bool) {
         self.master = MasterState::announced(command & CLEAR != 0);
-        let Some(inputs) = inputs else { return };
-        if self.master.is_clear() {
+        if !is_exchanging {
+            return;
+        }
+        if command & CLEAR != 0 {
             self.clear();
         }
         if modes.sync && command & (SYNC | UNSYNC) != 0 {
             self.synced = command & UNSYNC == 0;
-            if core::mem::take(&mut self.holding) {
-                self.in_force.set(&self.held);
-            }
+            self.release();
         }
-        if modes.freeze && command & (FREEZE | UNFREEZE) != 0 {
-            self.frozen = command & UNFREEZE == 0;
-            if self.frozen {
-                self.frozen_inputs.set(inputs);
-            }
+        if modes.freeze && command & UNFREEZE != 0 {
+            self.freeze = Freeze::Off;
+        } else if modes.freeze && command & FREEZE != 0 {
+            self.freeze = Freeze::Commanded;
         }
     }
 
+    pub(super) fn has_report(&self) -> bool {
+        self.unreported_outputs || self.unreported_clear
+    }
+
     pub(super) fn take_report(&mut self) -> Option<Report<'_>> {
-        if !core::mem::take(&mut self.in_force.unreported) {
-            return None;
+        if core::mem::take(&mut self.unreported_outputs) {
+            return Some(Report::Outputs(&self.outputs[usize::from(self.current)]));
         }
-        Some(self.outputs().map_or(Report::Clear, Report::Outputs))
+        core::mem::take(&mut self.unreported_clear).then_some(Report::Clear)
+    }
+
+    /// Puts the outputs in force that are held.
+    fn release(&mut self) {
+        if core::mem::take(&mut self.holding) {
+            self.current = !self.current;
+            self.kind = Kind::Real;
+            self.unreported_outputs = true;
+        }
     }
 
     fn clear(&mut self) {
         self.holding = false;
-        if self.in_force.kind != Kind::Clear {
-            self.in_force.kind = Kind::Clear;
-            self.in_force.unreported = true;
-        }
-    }
-}
-
-impl InForce {
-    fn set(&mut self, outputs: &[u8]) {
-        if self.kind != Kind::Real || *self.outputs != *outputs {
-            self.kind = Kind::Real;
-            self.outputs.set(outputs);
-            self.unreported = true;
+        if self.kind != Kind::Clear {
+            self.kind = Kind::Clear;
+            self.unreported_clear = true;
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The DP-V0 services, for each station of a port.
 
+mod commands;
 mod diagnosis;
 mod exchange;
 mod master_state;
@@ -10,6 +11,7 @@ use crate::fdl::frame::{BROADCAST, FrameBytes, Telegram};
 use crate::fdl::tuner::Tuner;
 use crate::gateways::{Departure, Description, Gateways};
 use crate::time::Time;
+use commands::{Commands, GlobalControl};
 use master_state::MastersInClear;
 pub use station::Station;
 
@@ -47,19 +49,22 @@ mod control {
 /// The stations of one port, in the slots of an array or a `Vec`.
 ///
 /// A request takes three calls, so that its reply can leave after the first:
-/// [`answer`](Self::answer), [`act`](Self::act) and [`flush`](Self::flush). A Global_Control command
-/// concerns every station; before a snapshot changes, call [`catch_up`](Self::catch_up) until it is
-/// done.
+/// [`answer`](Self::answer), [`act`](Self::act) and [`flush`](Self::flush). A shell in a hurry may
+/// leave the last to [`catch_up`](Self::catch_up), which also does what a Global_Control command
+/// leaves for every station.
+#[repr(C)] // The small fields come first, where a small CPU reaches them in one step.
 pub struct Stations<Slots> {
-    slots: Slots,
+    /// The station that has answered a DP service, until it is flushed.
+    answered: Option<usize>,
+    round: Option<Round>,
+    /// Work was left since the last round began.
+    wants_round: bool,
+    commands: Commands,
     slot_by_address: [Option<u8>; 128],
     masters_in_clear: MastersInClear,
     /// The reply to a request that is no DP service. It must not replace a station's stored one.
     status_reply: FrameBytes,
-    /// The station that has answered a DP service, until it is flushed.
-    answered: Option<usize>,
-    /// The slots from this one on may have commands to obey.
-    behind_from: Option<usize>,
+    slots: Slots,
 }
 
 /// How long after its request a reply may start, in bit times.
@@ -71,16 +76,16 @@ pub struct Delays {
     pub max_tsdr: u16,
 }
 
+/// One visit to every slot, for the work that is left.
 #[derive(Clone, Copy)]
-struct GlobalControl {
-    master: u8,
-    command: u8,
-    /// 0 for all.
-    groups: u8,
+struct Round {
+    slot: usize,
+    /// The next command's number when it began.
+    command: u32,
 }
 
 impl<Slots> Stations<Slots> {
-    /// No stations yet. The slots must be empty.
+    /// No stations yet. The slots must be vacant.
     pub const fn new(slots: Slots) -> Self {
         Self {
             slots,
@@ -88,17 +93,19 @@ impl<Slots> Stations<Slots> {
             masters_in_clear: MastersInClear::NONE,
             status_reply: FrameBytes::EMPTY,
             answered: None,
-            behind_from: None,
+            round: None,
+            wants_round: false,
+            commands: Commands::NONE,
         }
     }
 
-    /// For adding empty slots, up to 127 in all.
+    /// For adding vacant slots, up to 127 in all.
     pub fn slots_mut(&mut self) -> &mut Slots {
         &mut self.slots
     }
 }
 
-impl<Slots: AsRef<[Option<Station>]> + AsMut<[Option<Station>]>> Stations<Slots> {
+impl<Slots: AsRef<[Station]> + AsMut<[Station]>> Stations<Slots> {
     /// Puts a new station in `slot`. It takes the place of any station with that slot or address.
     pub fn insert(&mut self, slot: usize, description: &Description<'_>) {
         self.remove(slot);
@@ -106,23 +113,29 @@ impl<Slots: AsRef<[Option<Station>]> + AsMut<[Option<Station>]>> Stations<Slots>
         if let Some(other) = self.slot_by_address[address] {
             self.remove(other.into());
         }
-        self.slots.as_mut()[slot] = Some(Station::new(slot, description));
+        self.slots.as_mut()[slot].occupy(slot, description, self.commands.next());
         self.slot_by_address[address] = Some(slot as u8);
     }
 
     /// Empties `slot`, without a word to its gateway.
     pub fn remove(&mut self, slot: usize) {
-        let place = &mut self.slots.as_mut()[slot];
-        if let Some(station) = place {
+        let station = &mut self.slots.as_mut()[slot];
+        if station.is_present {
             self.slot_by_address[usize::from(station.address)] = None;
-            *place = None;
+            station.vacate();
             self.answered.take_if(|answered| *answered == slot);
         }
     }
 
+    /// Whether a request to `address`, which is at most 127, concerns a station.
+    pub fn listens_to(&self, address: u8) -> bool {
+        address == BROADCAST || self.slot_by_address[usize::from(address)].is_some()
+    }
+
     /// Whether the station in `slot` is in data exchange; `None` if the slot is empty.
     pub fn is_exchanging(&self, slot: usize) -> Option<bool> {
-        Some(self.slots.as_ref()[slot].as_ref()?.is_exchanging())
+        let station = &self.slots.as_ref()[slot];
+        station.is_present.then(|| station.is_exchanging())
     }
 
     /// Takes a telegram. If one of the stations must answer it, [`reply`](Self::reply) is ready.
@@ -136,14 +149,14 @@ impl<Slots: AsRef<[Option<Station>]> + AsMut<[Option<Station>]>> Stations<Slots>
         if !request.is_request() || request.from == BROADCAST {
             return None;
         }
-        self.flush(gateways);
+        self.wants_round |= self.answered.take().is_some();
         let function = request.function();
         if matches!(function, control::SEND_LOW | control::SEND_HIGH) {
             self.take_command(request, gateways);
             return None;
         }
         let slot = usize::from(self.slot_by_address[usize::from(request.to)]?);
-        let station = self.slots.as_mut()[slot].as_mut()?;
+        let station = &mut self.slots.as_mut()[slot];
         // Its replies would come late, and land on other stations' frames. A fixed rate is the
         // engineer's word that the slot time allows for them.
         if station.is_too_slow_for(tuner.rate()) && tuner.fixed().is_none() {
@@ -152,7 +165,7 @@ impl<Slots: AsRef<[Option<Station>]> + AsMut<[Option<Station>]>> Stations<Slots>
         let status = match function {
             control::CLOCK_VALUE => return None,
             control::SEND_AND_REQUEST_LOW | control::SEND_AND_REQUEST_HIGH => {
-                station.catch_up(gateways);
+                station.obey_all(&self.commands, gateways);
                 station.handle_timeout(now, &mut self.masters_in_clear, gateways);
                 station.answer(now, request, gateways);
                 self.answered = Some(slot);
@@ -168,55 +181,80 @@ impl<Slots: AsRef<[Option<Station>]> + AsMut<[Option<Station>]>> Stations<Slots>
 
     /// The reply that [`answer`](Self::answer) has made ready, until [`flush`](Self::flush).
     pub fn reply(&self) -> &FrameBytes {
-        let station = self
-            .answered
-            .and_then(|slot| self.slots.as_ref()[slot].as_ref());
-        station.map_or(&self.status_reply, |station| &station.reply)
+        self.answered
+            .map_or(&self.status_reply, |slot| &self.slots.as_ref()[slot].reply)
     }
 
     /// Does what `request`, which was just answered, asks for.
     pub fn act(&mut self, now: Time, request: &Telegram<'_>, gateways: &mut impl Gateways) {
-        if let Some(slot) = self.answered
-            && let Some(station) = &mut self.slots.as_mut()[slot]
-        {
+        if let Some(slot) = self.answered {
+            let station = &mut self.slots.as_mut()[slot];
             station.act(now, request, &self.masters_in_clear, gateways);
         }
     }
 
     /// Tells the gateway of the station that answered last what its master did.
     pub fn flush(&mut self, gateways: &mut impl Gateways) {
-        if let Some(slot) = self.answered.take()
-            && let Some(station) = &mut self.slots.as_mut()[slot]
-        {
-            station.flush(gateways);
+        if let Some(slot) = self.answered.take() {
+            self.slots.as_mut()[slot].flush(gateways);
         }
     }
 
-    /// Lets the next station obey the Global_Control commands so far. Returns false when all have.
+    /// Does the work that requests have left for the next station. Returns false when there is none.
+    #[inline(never)]
     pub fn catch_up(&mut self, gateways: &mut impl Gateways) -> bool {
-        let Some(slot) = self.behind_from.take() else {
-            return false;
-        };
-        let Some(place) = self.slots.as_mut().get_mut(slot) else {
-            return false;
-        };
-        if let Some(station) = place {
-            station.catch_up(gateways);
+        if self.answered.is_some() {
+            self.flush(gateways);
+            return true;
         }
-        self.behind_from = Some(slot + 1);
+        if self.round.is_none() && core::mem::take(&mut self.wants_round) {
+            let command = self.commands.next();
+            self.round = Some(Round { slot: 0, command });
+        }
+        let Some(round) = &mut self.round else {
+            return false;
+        };
+        let rest = &mut self.slots.as_mut()[round.slot..];
+        if let Some(station) = rest.iter_mut().find(|station| station.is_present) {
+            station.obey_all(&self.commands, gateways);
+            // One long copy is enough for a call.
+            if !station.keep_frozen(gateways) {
+                station.flush(gateways);
+                round.slot = station.slot + 1;
+            }
+        } else {
+            self.commands.settle(round.command);
+            self.round = None;
+        }
         true
+    }
+
+    /// Whether [`catch_up`](Self::catch_up) has anything to do.
+    pub fn is_behind(&self) -> bool {
+        self.answered.is_some() || self.round.is_some() || self.wants_round
+    }
+
+    /// Call this before the snapshot of `slot` changes, unless all stations have caught up.
+    pub fn keep_frozen(&mut self, slot: usize, gateways: &mut impl Gateways) {
+        let station = &mut self.slots.as_mut()[slot];
+        if station.is_present {
+            station.obey_all(&self.commands, gateways);
+            station.keep_frozen(gateways);
+        }
     }
 
     /// When the first watchdog expires.
     pub fn poll_timeout(&self) -> Option<Time> {
-        let stations = self.slots.as_ref().iter().flatten();
+        let stations = self.slots.as_ref().iter();
         stations.filter_map(Station::poll_timeout).min()
     }
 
     /// Lets time pass for the station in `slot`.
     pub fn handle_timeout(&mut self, now: Time, slot: usize, gateways: &mut impl Gateways) {
         self.flush(gateways);
-        if let Some(station) = &mut self.slots.as_mut()[slot] {
+        let station = &mut self.slots.as_mut()[slot];
+        if station.is_present {
+            station.obey_all(&self.commands, gateways);
             station.handle_timeout(now, &mut self.masters_in_clear, gateways);
         }
     }
@@ -225,12 +263,19 @@ impl<Slots: AsRef<[Option<Station>]> + AsMut<[Option<Station>]>> Stations<Slots>
     pub fn leave_all(&mut self, why: Departure, gateways: &mut impl Gateways) {
         self.flush(gateways);
         self.masters_in_clear = MastersInClear::NONE;
-        for station in self.slots.as_mut().iter_mut().flatten() {
+        for station in self
+            .slots
+            .as_mut()
+            .iter_mut()
+            .filter(|station| station.is_present)
+        {
+            station.obey_all(&self.commands, gateways);
             station.drop_master(why, gateways);
         }
     }
 
     /// Takes a request that gets no reply. Of those, a slave knows only Global_Control.
+    #[inline(never)]
     fn take_command(&mut self, request: &Telegram<'_>, gateways: &mut impl Gateways) {
         let (Some(sap::GLOBAL_CONTROL), &[command, groups]) = (request.dsap, request.data) else {
             return;
@@ -239,16 +284,24 @@ impl<Slots: AsRef<[Option<Station>]> + AsMut<[Option<Station>]>> Stations<Slots>
             let in_clear = command & exchange::CLEAR != 0;
             self.masters_in_clear.set(request.from, in_clear);
         }
-        let control = GlobalControl {
+        if self.commands.is_full() {
+            let oldest = self.commands.oldest();
+            for station in self
+                .slots
+                .as_mut()
+                .iter_mut()
+                .filter(|station| station.is_present)
+            {
+                station.obey_one(oldest, &self.commands, gateways);
+            }
+            self.commands.settle(oldest.wrapping_add(1));
+        }
+        self.commands.push(GlobalControl {
+            to: request.to,
             master: request.from,
             command,
             groups,
-        };
-        for station in self.slots.as_mut().iter_mut().flatten() {
-            if request.to == BROADCAST || request.to == station.address {
-                station.take_command(control, gateways);
-            }
-        }
-        self.behind_from = Some(0);
+        });
+        self.wants_round = true;
     }
 }

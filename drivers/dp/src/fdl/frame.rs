@@ -11,7 +11,9 @@ const TOKEN: u8 = 0xDC;
 const SHORT_ACK: u8 = 0xE5;
 const END: u8 = 0x16;
 /// In an address byte: a service access point follows.
-const EXTENDED: u8 = 0x80;
+pub(super) const EXTENDED: u8 = 0x80;
+/// The start delimiter, the length twice, and the delimiter again.
+pub(super) const SD2_HEADER: u8 = 4;
 /// What ends a telegram: the checksum and [`END`].
 const TRAILER: usize = 2;
 
@@ -66,8 +68,8 @@ pub enum Parsed<'a> {
 /// What a frame's first bytes say of it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Format {
-    /// It takes more bytes to tell.
-    Undecided,
+    /// It may take this many bytes in all to tell.
+    Undecided(u8),
     Invalid,
     ShortAck,
     Token {
@@ -92,7 +94,7 @@ pub struct FrameBytes {
 /// Reads the frame at the front of `bytes`.
 pub fn parse(bytes: &[u8]) -> Parsed<'_> {
     match Format::of(bytes) {
-        Format::Undecided => Parsed::Partial,
+        Format::Undecided(_) => Parsed::Partial,
         Format::Invalid => Parsed::Invalid,
         Format::ShortAck => Parsed::Whole(Frame::ShortAck, 1),
         Format::Token { to, from } => Parsed::Whole(Frame::Token { to, from }, 3),
@@ -117,8 +119,25 @@ fn checksum(bytes: &[u8]) -> u8 {
     bytes.iter().fold(0, |sum, byte| sum.wrapping_add(*byte))
 }
 
+/// The same for bytes that start on a word, in a third of the time.
+#[inline(never)] // The loop needs every register.
+fn aligned_checksum(bytes: &[u8]) -> u8 {
+    const EVEN_BYTES: u32 = 0x00FF_00FF;
+    let (words, rest) = bytes.split_at(bytes.len() / 4 * 4);
+    // Each byte's sum has the eight bits above it to carry into, in one of these two.
+    let mut all = 0_u32;
+    let mut even = 0_u32;
+    for word in bytemuck::cast_slice::<u8, u32>(words) {
+        all = all.wrapping_add(*word);
+        even += word & EVEN_BYTES;
+    }
+    let odd = all.wrapping_sub(even) >> 8;
+    let sum = even + (even >> 16) + odd + (odd >> 16);
+    checksum(rest).wrapping_add(sum as u8)
+}
+
 impl Format {
-    #[inline]
+    #[inline(always)]
     pub(super) fn of(bytes: &[u8]) -> Self {
         let telegram = |header: u8, body: u8| Self::Telegram {
             header,
@@ -129,9 +148,11 @@ impl Format {
             [TOKEN, to @ ..BROADCAST, from @ ..BROADCAST, ..] => Self::Token { to, from },
             [SD1, ..] => telegram(1, 3),
             [SD3, ..] => telegram(1, 11),
-            [SD2, body @ 3..=249, again, SD2, ..] if body == again => telegram(4, body),
-            [] | [TOKEN | SD2] | [TOKEN, ..BROADCAST] | [SD2, 3..=249] => Self::Undecided,
-            [SD2, body @ 3..=249, again] if body == again => Self::Undecided,
+            [SD2, body @ 3..=249, again, SD2, ..] if body == again => telegram(SD2_HEADER, body),
+            [] => Self::Undecided(1),
+            [TOKEN] | [TOKEN, ..BROADCAST] => Self::Undecided(3),
+            [SD2] | [SD2, 3..=249] => Self::Undecided(SD2_HEADER),
+            [SD2, body @ 3..=249, again] if body == again => Self::Undecided(SD2_HEADER),
             _ => Self::Invalid,
         }
     }
@@ -139,7 +160,7 @@ impl Format {
 
 impl<'a> Telegram<'a> {
     /// Reads all that follows the header. `sum` is that of these bytes, the trailer's too.
-    #[inline]
+    #[inline(always)]
     pub(super) fn read(bytes: &'a [u8], sum: u8) -> Option<Self> {
         let &[to, from, control, ref data @ .., check, END] = bytes else {
             return None;
@@ -224,6 +245,7 @@ impl FrameBytes {
         let data = &telegram.data[..telegram.data.len().min(MAX_DATA)];
         self.used = Self::DATA..Self::DATA + data.len();
         self.bytes[self.used.clone()].copy_from_slice(data);
+        let data_sum = aligned_checksum(&self.bytes[self.used.clone()]);
 
         let mut from = telegram.from;
         if let Some(sap) = telegram.ssap {
@@ -240,7 +262,7 @@ impl FrameBytes {
         self.prepend(to);
 
         let body = self.used.clone();
-        self.bytes[body.end] = checksum(self);
+        self.bytes[body.end] = checksum(&self.bytes[body.start..Self::DATA]).wrapping_add(data_sum);
         self.bytes[body.end + 1] = END;
         self.used.end += TRAILER;
         if body.len() == 3 {

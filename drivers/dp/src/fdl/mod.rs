@@ -3,4 +3,5 @@
 pub(crate) mod frame;
 pub(crate) mod framer;
 pub(crate) mod rate;
+pub(crate) mod receiver;
 pub(crate) mod tuner;

@@ -20,8 +20,11 @@ impl Rate {
 
     /// The rate of `baud`, if DP has it.
     pub fn of(baud: u32) -> Option<Self> {
-        let index = RATES.iter().position(|&rate| rate == baud)?;
-        Some(Self(index as u8))
+        Self::at(RATES.iter().position(|&rate| rate == baud)?)
+    }
+
+    pub(crate) fn at(index: usize) -> Option<Self> {
+        (index < RATES.len()).then_some(Self(index as u8))
     }
 
     /// Its place in [`RATES`].

@@ -67,6 +67,7 @@ impl Tuner {
     }
 
     /// Takes a valid frame, to whomever.
+    #[inline(always)]
     pub fn handle_frame(&mut self, now: Time, frame: &Frame<'_>) {
         let proves_rate = match frame {
             Frame::Telegram(_) => true,

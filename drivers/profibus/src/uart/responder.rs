@@ -23,7 +23,7 @@ pub struct Responder {
     epoch: Instant,
 }
 
-type Machines = dp::Responder<Vec<Option<dp::Station>>>;
+type Machines = dp::Responder<Vec<dp::Station>>;
 
 /// A reply.
 #[derive(Debug, Clone)]
@@ -65,7 +65,7 @@ impl Responder {
         let changed = self.table.update(stations);
         let machines = self.machines.stations();
         let slots = machines.slots_mut();
-        slots.resize_with(self.table.slots(), || None);
+        slots.resize_with(self.table.slots(), || dp::Station::VACANT);
         for slot in changed {
             match self.table.get(slot) {
                 Some(station) => machines.insert(slot, &describe(station)),

@@ -16,6 +16,10 @@ impl Station {
         request: &Telegram<'_>,
         gateways: &mut impl Gateways,
     ) {
+        // Until the gateway has the last question, its snapshot shows the answer to an older one.
+        if self.news.is_some() {
+            self.flush(gateways);
+        }
         let snapshot = gateways.snapshot(self.slot);
         self.follow(snapshot);
         if let Some(owner) = self.owned_by(request.from)
@@ -93,7 +97,7 @@ impl Station {
             faults: self.faults,
             ready: self.is_exchanging(),
             watchdog: owner.is_some_and(|owner| owner.watchdog.is_some()),
-            frozen: owner.is_some() && self.exchange.frozen,
+            frozen: owner.is_some() && self.exchange.is_frozen(),
             synced: owner.is_some() && self.exchange.synced,
         };
         let mut diagnosis = Diagnosis::new();

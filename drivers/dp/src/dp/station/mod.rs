@@ -5,14 +5,13 @@
 mod answer;
 mod start_up;
 
-use arrayvec::ArrayVec;
-
+use super::Delays;
+use super::commands::Commands;
 use super::diagnosis::{CFG_FAULT, Changes, PRM_FAULT};
 use super::exchange::{Exchange, Modes};
 use super::master_state::MastersInClear;
-use super::{Delays, GlobalControl};
 use crate::buffer::Buffer;
-use crate::fdl::frame::{FrameBytes, Telegram};
+use crate::fdl::frame::{BROADCAST, FrameBytes, Telegram};
 use crate::fdl::rate::{RATES, Rate};
 use crate::gateways::{Departure, Description, Gateways, Note, Report, Snapshot, Verdict};
 use crate::time::{Span, Time};
@@ -20,10 +19,16 @@ use crate::time::{Span, Time};
 /// No reply starts sooner than this, in bit times.
 const MIN_TSDR: u8 = 11;
 
-/// One slave. Only [`Stations`](super::Stations) works with it.
+/// One slave, or room for one. Only [`Stations`](super::Stations) works with it.
+#[repr(C)] // The small fields come first, where a small CPU reaches them in one step.
 pub struct Station {
+    /// `None` while it waits for parameters.
+    owner: Option<Owner>,
+    pub(super) is_present: bool,
     /// What its gateway knows it by.
-    slot: usize,
+    pub(super) slot: usize,
+    /// The number of the first command that it has not obeyed.
+    next_command: u32,
     pub(super) address: u8,
     ident: u16,
     fail_safe: bool,
@@ -31,25 +36,9 @@ pub struct Station {
     watchdog_base_1ms: bool,
     /// The highest rate that its GSD lists.
     fastest: Option<Rate>,
-    max_tsdr: [u16; RATES.len()],
     min_tsdr: u8,
-
-    /// `None` while it waits for parameters.
-    owner: Option<Owner>,
     /// The fault bits of the diagnosis. They last until the next parameters.
     faults: u8,
-    /// The user parameters last received.
-    parameters: Buffer,
-    /// The configuration last received.
-    offered: Buffer,
-    /// The configuration last accepted.
-    configuration: Buffer,
-    exchange: Exchange,
-    changes: Changes,
-    /// Global_Control commands that it has yet to obey, oldest first.
-    commands: ArrayVec<GlobalControl, 4>,
-
-    pub(super) reply: FrameBytes,
     /// The master and the frame count bit of a request that would be a retry, and get `reply` again.
     retry: Option<(u8, bool)>,
     /// What the request that was just answered still asks for.
@@ -57,6 +46,17 @@ pub struct Station {
     /// The gateway has yet to hear that data exchange began.
     entered: bool,
     news: Option<News>,
+    max_tsdr: [u16; RATES.len()],
+
+    exchange: Exchange,
+    changes: Changes,
+    pub(super) reply: FrameBytes,
+    /// The user parameters last received.
+    parameters: Buffer,
+    /// The configuration last received.
+    offered: Buffer,
+    /// The configuration last accepted.
+    configuration: Buffer,
 }
 
 /// The master that has locked the station.
@@ -113,47 +113,79 @@ enum News {
 }
 
 impl Station {
-    pub(super) fn new(slot: usize, description: &Description<'_>) -> Self {
-        // At a rate that the GSD does not list, the longest delay is the most that it promises at any.
-        let listed = description.max_tsdr.into_iter().filter(|&bits| bits != 0);
-        let most = listed.max().unwrap_or(u16::MAX);
-        let mut station = Self {
-            slot,
-            address: description.address,
-            ident: description.ident,
-            fail_safe: description.fail_safe,
-            supported: Modes {
-                sync: description.sync,
-                freeze: description.freeze,
-            },
-            watchdog_base_1ms: description.watchdog_base_1ms,
-            fastest: description.fastest(),
-            max_tsdr: description
-                .max_tsdr
-                .map(|bits| if bits == 0 { most } else { bits }),
-            min_tsdr: MIN_TSDR,
-            owner: None,
-            faults: 0,
-            parameters: Buffer::EMPTY,
-            offered: Buffer::EMPTY,
-            configuration: Buffer::EMPTY,
-            exchange: Exchange::IDLE,
-            changes: Changes::NONE,
-            commands: ArrayVec::new(),
-            reply: FrameBytes::EMPTY,
-            retry: None,
-            duty: None,
-            entered: false,
-            news: None,
+    /// The contents of a slot that has no station.
+    pub const VACANT: Self = Self {
+        owner: None,
+        is_present: false,
+        slot: 0,
+        next_command: 0,
+        address: 0,
+        ident: 0,
+        fail_safe: false,
+        supported: Modes {
+            sync: false,
+            freeze: false,
+        },
+        watchdog_base_1ms: false,
+        fastest: None,
+        min_tsdr: MIN_TSDR,
+        faults: 0,
+        retry: None,
+        duty: None,
+        entered: false,
+        news: None,
+        max_tsdr: [0; RATES.len()],
+        exchange: Exchange::IDLE,
+        changes: Changes::NONE,
+        reply: FrameBytes::EMPTY,
+        parameters: Buffer::EMPTY,
+        offered: Buffer::EMPTY,
+        configuration: Buffer::EMPTY,
+    };
+
+    /// Makes a vacant one into a station. This works in place, since building 2 KB anew would hold
+    /// up another station's reply.
+    pub(super) fn occupy(&mut self, slot: usize, description: &Description<'_>, next_command: u32) {
+        self.is_present = true;
+        self.slot = slot;
+        self.next_command = next_command;
+        self.address = description.address;
+        self.ident = description.ident;
+        self.fail_safe = description.fail_safe;
+        self.supported = Modes {
+            sync: description.sync,
+            freeze: description.freeze,
         };
-        station.configuration.set(description.configuration);
-        station
+        self.watchdog_base_1ms = description.watchdog_base_1ms;
+        self.fastest = description.fastest();
+        self.max_tsdr = description.max_tsdr;
+        self.configuration.set(description.configuration);
+    }
+
+    /// Forgets all that a master has done. The buffers count only with an owner, or a retry.
+    pub(super) fn vacate(&mut self) {
+        self.is_present = false;
+        self.owner = None;
+        self.min_tsdr = MIN_TSDR;
+        self.faults = 0;
+        self.retry = None;
+        self.duty = None;
+        self.entered = false;
+        self.news = None;
+        self.changes.forget();
+        self.exchange.start_over(false);
+        while self.exchange.take_report().is_some() {}
     }
 
     pub(super) fn delays(&self, rate: Rate) -> Delays {
+        let max_tsdr = match self.max_tsdr[rate.index()] {
+            // At a rate that the GSD does not list, it is the most that it promises at any.
+            0 => self.max_tsdr.into_iter().max().filter(|&most| most > 0),
+            listed => Some(listed),
+        };
         Delays {
             min_tsdr: self.min_tsdr,
-            max_tsdr: self.max_tsdr[rate.index()],
+            max_tsdr: max_tsdr.unwrap_or(u16::MAX),
         }
     }
 
@@ -176,6 +208,9 @@ impl Station {
         masters_in_clear: &MastersInClear,
         gateways: &mut impl Gateways,
     ) {
+        if self.exchange.has_report() || self.entered {
+            self.flush(gateways);
+        }
         match self.duty.take() {
             Some(Duty::TakeOutputs) => self.take_outputs(now, Some(request.data), gateways),
             Some(Duty::TakeClear) => self.take_outputs(now, None, gateways),
@@ -187,31 +222,48 @@ impl Station {
         }
     }
 
-    /// Keeps a command for [`catch_up`](Self::catch_up), if it is the owner's and for its groups.
-    pub(super) fn take_command(&mut self, control: GlobalControl, gateways: &mut impl Gateways) {
-        let is_meant = self
-            .owned_by(control.master)
-            .is_some_and(|owner| control.groups == 0 || control.groups & owner.groups != 0);
-        if !is_meant {
-            return;
+    #[inline(always)]
+    pub(super) fn obey_all(&mut self, commands: &Commands, gateways: &mut impl Gateways) {
+        while self.next_command != commands.next() {
+            self.obey_one(self.next_command, commands, gateways);
         }
-        if self.commands.is_full() {
-            self.catch_up(gateways);
-        }
-        self.commands.push(control);
     }
 
-    /// Obeys the commands that it has kept.
-    pub(super) fn catch_up(&mut self, gateways: &mut impl Gateways) {
-        while let Some(control) = self.commands.pop_at(0) {
-            let snapshot = gateways.snapshot(self.slot);
-            self.follow(snapshot);
-            if let Some(owner) = &self.owner {
-                let inputs = (owner.state == State::Exchanging).then_some(&*snapshot.inputs);
-                self.exchange.obey(control.command, owner.modes, inputs);
-            }
-            self.flush(gateways);
+    /// Obeys a command if that is its next, is for it and its groups, and is its owner's.
+    pub(super) fn obey_one(
+        &mut self,
+        number: u32,
+        commands: &Commands,
+        gateways: &mut impl Gateways,
+    ) {
+        if number != self.next_command {
+            return;
         }
+        self.next_command = number.wrapping_add(1);
+        let control = commands.get(number);
+        let Some(owner) = &self.owner else { return };
+        let is_addressed = control.to == BROADCAST || control.to == self.address;
+        let is_in_group = control.groups == 0 || control.groups & owner.groups != 0;
+        if !is_addressed || !is_in_group || owner.address != control.master {
+            return;
+        }
+        let modes = owner.modes;
+        // A verdict counts from when it is given, not from the next request.
+        if owner.state == State::Checking && self.news.is_none() {
+            self.follow_verdict(gateways.snapshot(self.slot).verdict);
+        }
+        let is_exchanging = self.is_exchanging();
+        self.exchange.obey(control.command, modes, is_exchanging);
+    }
+
+    /// Copies the inputs that a command has frozen. Returns whether there were any to copy.
+    pub(super) fn keep_frozen(&mut self, gateways: &mut impl Gateways) -> bool {
+        let is_due = self.exchange.must_keep_inputs();
+        if is_due {
+            let inputs = &gateways.snapshot(self.slot).inputs;
+            self.exchange.keep_frozen(inputs);
+        }
+        is_due
     }
 
     pub(super) fn poll_timeout(&self) -> Option<Time> {
@@ -235,7 +287,7 @@ impl Station {
 
     /// Lets go of a master that is no longer heard.
     pub(super) fn drop_master(&mut self, why: Departure, gateways: &mut impl Gateways) {
-        self.catch_up(gateways);
+        self.flush(gateways);
         self.follow(gateways.snapshot(self.slot));
         self.retry = None;
         if self.owner.is_some() {
@@ -256,9 +308,9 @@ impl Station {
                 owner.reported_watchdog = watched;
                 report(Report::Watchdog(watched));
             }
-            if let Some(outputs) = self.exchange.take_report() {
-                report(outputs);
-            }
+        }
+        while let Some(outputs) = self.exchange.take_report() {
+            report(outputs);
         }
         let data = &*self.parameters;
         match self.news.take() {
@@ -277,10 +329,14 @@ impl Station {
     /// Follows the verdict and the diagnosis of the gateway's latest snapshot.
     fn follow(&mut self, snapshot: &Snapshot) {
         self.changes.observe(snapshot);
+        self.follow_verdict(snapshot.verdict);
+    }
+
+    fn follow_verdict(&mut self, verdict: Verdict) {
         let Some(owner) = &mut self.owner else {
             return;
         };
-        match snapshot.verdict {
+        match verdict {
             Verdict::Unconfigured => self.owner = None,
             Verdict::BadParameters => self.release(PRM_FAULT),
             Verdict::BadConfiguration => self.release(CFG_FAULT),
