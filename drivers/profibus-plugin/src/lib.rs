@@ -1,5 +1,7 @@
-//! The bundled PROFIBUS driver, as a plugin.
+//! The bundled PROFIBUS drivers, as a plugin.
 
 #![forbid(unsafe_code)]
 
-busway_core::export_drivers!(cyclic_device: busway_profibus::DpSlave);
+use busway_profibus::{DpCoprocessor, DpSlave};
+
+busway_core::export_drivers!(cyclic_device: DpSlave, cyclic_device: DpCoprocessor);

@@ -1,5 +1,7 @@
 //! What a running driver has behind it: the bus's real gateways, its capture and its metrics.
 
+use std::sync::Arc;
+
 use busway_core::driver::{Bus, CyclicLink, Direction, Protocol};
 use busway_core::role::{Report, Snapshot, Station, StationAddress};
 use busway_dp::internal::Rate;
@@ -10,7 +12,7 @@ use crate::station_table::describe;
 
 pub(crate) struct BusGateways {
     pub(crate) bus: Bus,
-    pub(crate) link: CyclicLink,
+    pub(crate) link: Arc<CyclicLink>,
     pub(crate) meters: Meters,
     /// The rate of the bus; `None` while it is searched for.
     rate: Option<Rate>,
@@ -24,7 +26,7 @@ impl BusGateways {
         meters.rate.set(fixed.map_or(0, Rate::baud));
         Self {
             bus,
-            link,
+            link: Arc::new(link),
             meters,
             rate: fixed,
             is_fixed: fixed.is_some(),
@@ -56,6 +58,14 @@ impl BusGateways {
         self.meters.rate.set(rate.map_or(0, Rate::baud));
         self.log_silenced();
         true
+    }
+
+    /// Notes that nothing is listening to the bus, so its rate is unknown unless it is fixed.
+    pub(crate) fn forget_rate(&mut self) {
+        if !self.is_fixed {
+            self.rate = None;
+            self.meters.rate.set(0);
+        }
     }
 
     /// The stations that stay silent, since the rate that was found is above their GSD's highest.

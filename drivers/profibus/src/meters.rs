@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use busway_coprocessor::internal::{Counters, Summary};
 use busway_core::role::{Station, StationAddress};
 use metrics::{
     Counter, Gauge, Histogram, counter, describe_counter, describe_gauge, describe_histogram,
@@ -86,5 +87,33 @@ impl Meters {
         self.turnaround
             .record(sent.saturating_duration_since(reply.asked));
         self.late_replies.increment((sent > reply.latest).into());
+    }
+
+    /// Takes what a co-processor has counted.
+    pub(crate) fn record_counters(&self, counters: &Counters) {
+        self.dropped_bytes.increment(counters.dropped_bytes.into());
+        self.dropped_replies
+            .increment(counters.dropped_replies.into());
+        self.late_replies.increment(counters.late_replies.into());
+        record_summary(&self.turnaround, &counters.turnarounds);
+    }
+}
+
+/// Records the shortest and the longest time as they were, and all others as their mean. So the
+/// count, the sum and both ends are true.
+pub(crate) fn record_summary(histogram: &Histogram, summary: &Summary) {
+    // No bus gets near this between two summaries. It keeps a faulty board from holding the thread.
+    const MOST: u32 = 1_000_000;
+    let seconds = |nanoseconds: u64| nanoseconds as f64 / 1e9;
+    if summary.count >= 1 {
+        histogram.record(seconds(summary.most));
+    }
+    if summary.count >= 2 {
+        histogram.record(seconds(summary.least));
+    }
+    if summary.count >= 3 {
+        let others = summary.count - 2;
+        let sum = seconds(summary.sum) - seconds(summary.most) - seconds(summary.least);
+        histogram.record_many(sum / f64::from(others), others.min(MOST) as usize);
     }
 }

@@ -16,7 +16,7 @@ impl StationTable {
                 changed.push(slot);
             }
         }
-        stations.retain(|new| !self.0.iter().flatten().any(|old| old == new));
+        stations.retain(|new| !self.contains(new));
         for station in stations {
             let slot = self.0.iter().position(Option::is_none).unwrap_or_else(|| {
                 self.0.push(None);
@@ -28,6 +28,10 @@ impl StationTable {
         changed.sort_unstable();
         changed.dedup();
         changed
+    }
+
+    pub(crate) fn contains(&self, station: &Station) -> bool {
+        self.0.iter().flatten().any(|known| known == station)
     }
 
     pub(crate) fn get(&self, slot: usize) -> Option<&Station> {

@@ -2,10 +2,10 @@ use std::time::{Duration, Instant};
 
 use busway_core::driver::Bus;
 use busway_core::role::Line;
-use metrics::{Counter, Gauge, counter, describe_counter, describe_gauge, gauge};
 
 use crate::control::Latency;
 use crate::decoder::{Chunk, Input};
+use crate::meters::LineMeters;
 use crate::port::Port;
 use crate::settings::PortSettings;
 use crate::sharing::other_users;
@@ -28,9 +28,7 @@ pub struct KeptPort {
     hinted: bool,
     open_at: Instant,
     pause: Duration,
-    sent: Counter,
-    received: Counter,
-    character: Gauge,
+    meters: LineMeters,
 }
 
 /// What happened on a port.
@@ -54,18 +52,8 @@ pub enum Event {
 impl KeptPort {
     /// A port that is not open yet.
     pub fn new(bus: Bus, settings: PortSettings, line: Line) -> Self {
-        describe_counter!("busway_line_bytes_total", "Characters on a serial line.");
-        describe_gauge!(
-            "busway_line_character_seconds",
-            "Time that one character takes on a serial line."
-        );
-        let bytes = |direction: &'static str| counter!("busway_line_bytes_total", "bus" => bus.name(), "direction" => direction);
-        let character = gauge!("busway_line_character_seconds", "bus" => bus.name());
-        character.set(line.characters(1));
         Self {
-            sent: bytes("sent"),
-            received: bytes("received"),
-            character,
+            meters: LineMeters::new(&bus.name(), line),
             bus,
             settings,
             line,
@@ -126,7 +114,7 @@ impl KeptPort {
     /// Sends a frame. Returns when its last bit leaves, or `None` if the port is not open.
     pub async fn send(&mut self, frame: &[u8]) -> Option<Instant> {
         let result = self.port.as_mut()?.write(frame).await;
-        self.sent.increment(frame.len() as u64);
+        self.meters.sent.increment(frame.len() as u64);
         result
             .map_err(|error| self.close(&format!("writing failed ({error}); opening it again")))
             .ok()
@@ -144,7 +132,7 @@ impl KeptPort {
     /// Changes the line settings without a word in the log. If they are refused, set others.
     pub fn try_line(&mut self, line: Line) -> Result<(), String> {
         self.line = line;
-        self.character.set(line.characters(1));
+        self.meters.set_line(line);
         self.port
             .as_mut()
             .map_or(Ok(()), |port| port.set_line(line))
@@ -152,7 +140,8 @@ impl KeptPort {
 
     fn count(&mut self, input: Input) -> Event {
         self.pause = FIRST_PAUSE;
-        self.received
+        self.meters
+            .received
             .increment(if let Input::Bytes(chunk) = &input {
                 chunk.len() as u64
             } else {

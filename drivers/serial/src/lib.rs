@@ -7,6 +7,7 @@ mod decoder;
 mod ioctl;
 mod kept;
 mod lock;
+mod meters;
 mod port;
 mod pty;
 mod settings;
@@ -21,6 +22,7 @@ pub use settings::PortSettings;
 pub mod internal {
     pub use crate::control::Latency;
     pub use crate::decoder::{Decoder, Input};
+    pub use crate::meters::LineMeters;
     pub use crate::port::Port;
     pub use crate::pty::Pty;
     pub use crate::settings::{DIRECTIONS, Turning};

@@ -106,13 +106,21 @@ impl Port {
     }
 
     /// What the kernel holds right now, even if the runtime has not heard of it yet.
-    pub(crate) fn read_now(&mut self) -> Option<Input> {
+    pub fn read_now(&mut self) -> Option<Input> {
         self.decoder.pop().or_else(|| {
             let mut raw = [0; READ];
             let count = rustix::io::read(&self.fd, &mut raw).ok()?;
             self.decoder.push(&raw[..count]);
             self.decoder.pop()
         })
+    }
+
+    /// Hands the kernel as much of `bytes` as it takes at once, and returns how much that was.
+    pub fn write_now(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match rustix::io::write(&self.fd, bytes) {
+            Err(Errno::AGAIN) => Ok(0),
+            written => Ok(written?),
+        }
     }
 
     /// Sends a frame, and returns when its last bit leaves. That is computed, since `tcdrain` can

@@ -29,11 +29,7 @@ impl Pty {
         let path = PathBuf::from(OsString::from_vec(
             ptsname(&master, Vec::new())?.into_bytes(),
         ));
-        let held = rustix::fs::open(
-            &path,
-            OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC,
-            Mode::empty(),
-        )?;
+        let held = open_port(&path)?;
         let mut termios = tcgetattr(&held)?;
         termios.make_raw();
         tcsetattr(&held, OptionalActions::Now, &termios)?;
@@ -49,8 +45,18 @@ impl Pty {
         &self.path
     }
 
+    /// The driver's end, for one that needs no serial port.
+    pub fn open_port(&self) -> io::Result<File> {
+        open_port(&self.path).map(File::from)
+    }
+
     /// The peer's end.
     pub fn master(&self) -> &File {
         &self.master
     }
+}
+
+fn open_port(path: &Path) -> io::Result<OwnedFd> {
+    let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC;
+    Ok(rustix::fs::open(path, flags, Mode::empty())?)
 }
