@@ -67,6 +67,9 @@ pub(crate) struct DemoArgs {
     /// A name from `busway profiles`
     #[arg(default_value = "lmp-100")]
     pub(crate) profile: String,
+    /// Go through the co-processor's driver, link and logic, all on this machine
+    #[arg(long)]
+    pub(crate) coprocessor: bool,
     /// Stop after this long, and exit 0 only if values went both ways
     #[arg(long, value_name = "N")]
     pub(crate) seconds: Option<u32>,

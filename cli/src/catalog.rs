@@ -3,19 +3,22 @@
 use std::path::Path;
 use std::sync::LazyLock;
 
+use busway_coprocessor::internal::CAPACITY;
 use busway_core::config::did_you_mean;
 use busway_core::internal::{Catalog, Export, GatewayPlan, LoadedDriver, Site};
 use busway_mappers::internal::{MAPPERS, PROFILES, Profile};
 use busway_modbus::{ModbusMaster, ModbusSlave};
-use busway_profibus::DpSlave;
+use busway_profibus::internal::COPROCESSOR;
+use busway_profibus::{DpCoprocessor, DpSlave};
 
 use crate::failure::Failure;
 use crate::output::remark;
 
 /// Made once, since an export is never freed.
-static DRIVERS: LazyLock<[LoadedDriver; 3]> = LazyLock::new(|| {
+static DRIVERS: LazyLock<[LoadedDriver; 4]> = LazyLock::new(|| {
     [
         Export::cyclic_device::<DpSlave>(),
+        Export::cyclic_device::<DpCoprocessor>(),
         Export::client::<ModbusMaster>(),
         Export::server::<ModbusSlave>(),
     ]
@@ -99,5 +102,17 @@ pub(crate) fn warnings(site: &Site) -> Vec<String> {
             .into_iter()
             .map(|warning| format!("gateway {}: {warning}", plan.name))
     });
-    site.warnings.iter().cloned().chain(of_gateways).collect()
+    let mut warnings = site.warnings.clone();
+    warnings.extend(of_gateways);
+    for bus in &site.buses {
+        let gateways = site.gateways.iter();
+        let stations = gateways.filter(|plan| plan.uses(&bus.name)).count();
+        if bus.driver.name == COPROCESSOR && stations > CAPACITY {
+            warnings.push(format!(
+                "bus {}: it has {stations} stations, and busway's co-processor answers for {CAPACITY}",
+                bus.name
+            ));
+        }
+    }
+    warnings
 }

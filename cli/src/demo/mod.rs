@@ -15,6 +15,7 @@ use std::time::{Duration, Instant};
 use busway_core::internal::{Monitor, Runtime, Site};
 use busway_gsd::Gsd;
 use busway_mappers::internal::Project;
+use busway_profibus::internal::{COPROCESSOR, SimulatedBoard};
 use busway_serial::internal::Pty;
 use tracing_subscriber::filter::LevelFilter;
 
@@ -57,9 +58,18 @@ pub(crate) fn run(args: &DemoArgs) -> Result<(), Failure> {
             .or_else(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))?,
     };
     let (dp, modbus) = (Pty::open()?, Pty::open()?);
+    let board = args.coprocessor.then(|| start_board(&dp)).transpose()?;
+    let controller = match &board {
+        // A busy host must not make the simulated link fail.
+        Some((_, usb)) => format!(
+            "driver = \"{COPROCESSOR}\"\nport = {:?}\nlink_timeout_ms = 5000",
+            usb.path()
+        ),
+        None => format!("driver = \"profibus-dp-slave\"\nport = {:?}", dp.path()),
+    };
     let site = Site::parse(
         Path::new("demo.toml"),
-        &site_text(profile, &scenario, &dp, &modbus),
+        &site_text(profile, &scenario, &controller, &modbus),
         &catalog::catalog(),
     )?;
     let gsd = Gsd::parse(&site.gateways[0].blueprint.device_description())
@@ -72,9 +82,14 @@ pub(crate) fn run(args: &DemoArgs) -> Result<(), Failure> {
     } else {
         "three Modbus devices, of which one fails now and then"
     };
+    let through = if args.coprocessor {
+        " a simulated co-processor,"
+    } else {
+        ""
+    };
     let mut page = Page::default();
     page.line(format!(
-        "A simulated PLC, a gateway with profile {profile}, and {peer}."
+        "A simulated PLC,{through} a gateway with profile {profile}, and {peer}."
     ));
     page.line(format!("Status page: http://{}/", listener.local_addr()?))
         .line("")
@@ -118,13 +133,19 @@ pub(crate) fn run(args: &DemoArgs) -> Result<(), Failure> {
     page.line("").line(format!("{summary}.")).print()
 }
 
-fn site_text(profile: &str, scenario: &Scenario, dp: &Pty, modbus: &Pty) -> String {
+/// A simulated co-processor on the wire `dp`, and its USB port.
+fn start_board(dp: &Pty) -> std::io::Result<(SimulatedBoard, Pty)> {
+    let usb = Pty::open()?;
+    let board = SimulatedBoard::start(dp.open_port()?, usb.master().try_clone()?)?;
+    Ok((board, usb))
+}
+
+fn site_text(profile: &str, scenario: &Scenario, controller: &str, modbus: &Pty) -> String {
     format!(
         "version = 1\n\
-         [bus.dp]\ndriver = \"profibus-dp-slave\"\nport = {:?}\nbaud = {}\n\
+         [bus.dp]\n{controller}\nbaud = {}\n\
          [bus.meters]\ndriver = \"modbus-{}\"\nport = {:?}\n\
          [gateway.boiler]\nprofile = \"{profile}\"\ncontroller = \"dp\"\naddress = {ADDRESS}\nfield = \"meters\"\n{}",
-        dp.path(),
         plc::BAUD,
         if scenario.gateway_is_slave {
             "slave"

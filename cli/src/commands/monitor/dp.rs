@@ -96,6 +96,12 @@ impl DpDecoder {
             },
         }
     }
+
+    /// The words for a frame or noise that a co-processor has found.
+    pub(super) fn describe(&mut self, note: Note<'_>) -> Vec<Seen> {
+        self.words.note(note);
+        std::mem::take(&mut self.words.seen)
+    }
 }
 
 impl Words {
@@ -306,13 +312,8 @@ impl Decoder for DpDecoder {
                 .retain(|_, station| station.ident.is_some() || station.inputs.is_some());
             seen.clear();
         } else if searched {
-            seen.insert(
-                0,
-                Seen {
-                    lines: vec![format!("found the bus at {} baud", self.line().baud)],
-                    ..Seen::noise(&[], "")
-                },
-            );
+            let found = format!("found the bus at {} baud", self.line().baud);
+            seen.insert(0, Seen::remark(found));
         }
         seen
     }

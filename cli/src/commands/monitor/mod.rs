@@ -1,10 +1,11 @@
-//! `busway monitor`: decodes a line. Nothing here can write to the port.
+//! `busway monitor`: decodes a line. Nothing here can send on it.
 
+mod coprocessor;
 mod dp;
 mod modbus;
+mod printer;
 
-use std::collections::HashMap;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use busway_core::driver::{Protocol, Timer};
 use busway_core::role::Line;
@@ -14,11 +15,10 @@ use tokio::signal::unix::{SignalKind, signal};
 use crate::args::{MonitorArgs, Spoken};
 use crate::failure::Failure;
 use crate::output::{Page, hex, remark};
-use crate::pcapng::{CaptureFile, Packet};
 use crate::process;
-
-/// The most kinds of frame whose last words are remembered.
-const REMEMBERED: usize = 10_000;
+use coprocessor::Sniffer;
+use dp::DpDecoder;
+use printer::Printer;
 
 /// Turns a line's traffic into words.
 trait Decoder {
@@ -45,29 +45,75 @@ struct Seen {
 
 impl Seen {
     fn noise(bytes: &[u8], what: &str) -> Self {
-        let lines = vec![format!(
-            "{what}: {}{}",
-            hex(&bytes[..bytes.len().min(24)]),
-            if bytes.len() > 24 { " ..." } else { "" }
-        )];
+        let more = if bytes.len() > 24 { " ..." } else { "" };
+        let start = hex(&bytes[..bytes.len().min(24)]);
         Self {
             bytes: bytes.to_vec(),
+            ..Self::remark(format!("{what}: {start}{more}"))
+        }
+    }
+
+    /// A line about the bus, with no bytes.
+    fn remark(words: String) -> Self {
+        Self {
+            bytes: Vec::new(),
             protocol: Protocol::Other,
             request: false,
             kind: None,
-            lines,
+            lines: vec![words],
         }
     }
 }
 
 pub(crate) fn run(args: &MonitorArgs) -> Result<(), Failure> {
     let gsd = args.gsd.as_deref().map(super::gsd::read).transpose()?;
-    let mut decoder: Box<dyn Decoder> = match args.protocol {
-        Spoken::Dp => Box::new(dp::DpDecoder::new(args.baud, gsd)),
-        _ if gsd.is_some() => return Err(Failure::usage("--gsd goes with --protocol dp")),
-        _ => Box::new(modbus::ModbusDecoder::new(args)),
-    };
-    let result = process::runtime()?.block_on(listen(args, &mut *decoder))?;
+    match args.protocol {
+        Spoken::Dp => {
+            let listen = async |mut port: Port, decoder: &mut DpDecoder, printer: &mut Printer| {
+                let mut sniffer = Sniffer::default();
+                let is_board = |input: &Input| sniffer.hears_board(input);
+                listen(&mut port, decoder, printer, is_board).await?;
+                coprocessor::listen(port, args.baud, decoder, printer).await
+            };
+            monitor(args, DpDecoder::new(args.baud, gsd), listen)
+        }
+        _ if gsd.is_some() => Err(Failure::usage("--gsd goes with --protocol dp")),
+        _ => monitor(
+            args,
+            modbus::ModbusDecoder::new(args),
+            async |mut port, decoder, printer| listen(&mut port, decoder, printer, |_| false).await,
+        ),
+    }
+}
+
+/// Opens the port, has `listen` read it until the user has had enough, and lists the stations.
+fn monitor<D: Decoder>(
+    args: &MonitorArgs,
+    mut decoder: D,
+    listen: impl AsyncFnOnce(Port, &mut D, &mut Printer) -> Result<(), Failure>,
+) -> Result<(), Failure> {
+    let runtime = process::runtime()?;
+    let _context = runtime.enter();
+    let name = args.port.port.display().to_string();
+    let port = Port::open(&args.port.settings(), decoder.line())
+        .map_err(|cause| Failure::usage(format!("port {name}: {cause}")))?;
+    let mut printer = Printer::new(args)?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let duration = args
+        .seconds
+        .map_or(Duration::MAX, |seconds| Duration::from_secs(seconds.into()));
+
+    remark(&format!("listening on {name}; Ctrl-C lists the stations"));
+    let result = runtime.block_on(async {
+        tokio::select! {
+            biased;
+            _ = interrupt.recv() => Ok(()),
+            _ = terminate.recv() => Ok(()),
+            () = tokio::time::sleep(duration) => Ok(()),
+            result = listen(port, &mut decoder, &mut printer) => result,
+        }
+    });
     match decoder.stations() {
         stations if stations.len() > 1 => Page::default()
             .line("")
@@ -81,76 +127,42 @@ pub(crate) fn run(args: &MonitorArgs) -> Result<(), Failure> {
     result
 }
 
-/// The outer error is one from before anything was heard.
+/// Decodes what an adapter brings, until `is_board` finds that the port is a co-processor's.
 async fn listen(
-    args: &MonitorArgs,
-    decoder: &mut dyn Decoder,
-) -> Result<Result<(), Failure>, Failure> {
-    let (name, mut line) = (args.port.port.display().to_string(), decoder.line());
-    let mut port = Port::open(&args.port.settings(), line)
-        .map_err(|cause| Failure::usage(format!("port {name}: {cause}")))?;
-    let mut capture = args
-        .capture
-        .as_deref()
-        .map(|path| CaptureFile::create(path, args.bound.capture_size))
-        .transpose()?;
-    let (mut interrupt, mut terminate, mut timer) = (
-        signal(SignalKind::interrupt())?,
-        signal(SignalKind::terminate())?,
-        Timer::new()?,
-    );
-    let start = Instant::now();
-    let end = args
-        .seconds
-        .map(|seconds| start + Duration::from_secs(seconds.into()));
-    let mut last: HashMap<String, Vec<String>> = HashMap::new();
-    remark(&format!("listening on {name}; Ctrl-C lists the stations"));
-    while end.is_none_or(|end| Instant::now() < end) {
+    port: &mut Port,
+    decoder: &mut impl Decoder,
+    printer: &mut Printer,
+    mut is_board: impl FnMut(&Input) -> bool,
+) -> Result<(), Failure> {
+    let name = printer.port_name.clone();
+    let mut timer = Timer::new()?;
+    let mut line = decoder.line();
+    let mut has_heard_frames = false;
+    loop {
         let input = tokio::select! {
             biased;
-            _ = interrupt.recv() => break,
-            _ = terminate.recv() => break,
-            input = port.read() => match input {
-                Ok(input) => Some(input),
-                Err(error) => return Ok(Err(Failure::run(format!("port {name} was lost: {error}")))),
-            },
-            result = timer.sleep_until(decoder.poll_timeout().into_iter().chain(end).min()) => result.map(|()| None)?,
+            input = port.read() => Some(
+                input.map_err(|error| Failure::run(format!("port {name} was lost: {error}")))?
+            ),
+            result = timer.sleep_until(decoder.poll_timeout()) => result.map(|()| None)?,
         };
-        let mut page = Page::default();
-        for seen in decoder.handle(Instant::now(), input.as_ref()) {
-            if let Some(file) = capture.as_mut().filter(|_| !seen.bytes.is_empty()) {
-                file.write(&Packet {
-                    bus: &name,
-                    time: SystemTime::now(),
-                    protocol: seen.protocol,
-                    request: seen.request,
-                    bytes: &seen.bytes,
-                })?;
-                file.flush()?;
-            }
-            if last.len() == REMEMBERED {
-                last.clear();
-            }
-            if args.all
-                || seen.kind.is_none_or(|kind| {
-                    last.insert(kind, seen.lines.clone()).as_ref() != Some(&seen.lines)
-                })
-            {
-                let mut stamp = format!("{:10.4}", start.elapsed().as_secs_f64());
-                seen.lines.iter().for_each(|words| {
-                    _ = page.line(format!("{:12}{words}", std::mem::take(&mut stamp)))
-                });
-            }
+        // On a real line, a station's data could look like a board's words.
+        if !has_heard_frames && input.as_ref().is_some_and(&mut is_board) {
+            return Ok(());
         }
-        page.print()?;
+        let seen = decoder.handle(Instant::now(), input.as_ref());
+        // A single byte, such as a short acknowledgement, turns up in anything.
+        has_heard_frames |= seen
+            .iter()
+            .any(|seen| seen.kind.is_some() && seen.bytes.len() > 3);
+        printer.print(seen)?;
         while line != decoder.line() {
             line = decoder.line();
             if let Err(cause) = port.set_line(line)
                 && !decoder.refuse_line(Instant::now())
             {
-                return Ok(Err(Failure::run(format!("port {name}: {cause}"))));
+                return Err(Failure::run(format!("port {name}: {cause}")));
             }
         }
     }
-    Ok(Ok(()))
 }
