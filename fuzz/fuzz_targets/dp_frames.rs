@@ -23,7 +23,11 @@ impl Gateways for Accepting {
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut now = Instant::now();
-    let mut responder = Responder::new(now, Rate::of(19_200).filter(|_| input.len().is_multiple_of(2)), None);
+    let mut responder = Responder::new(
+        now,
+        Rate::of(19_200).filter(|_| input.len().is_multiple_of(2)),
+        None,
+    );
     let mut identity = Identity::default();
     (identity.fail_safe, identity.sync, identity.freeze) = (true, true, true);
     responder.set_stations(vec![Station::new(

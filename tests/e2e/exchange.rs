@@ -11,7 +11,7 @@ use crate::rig::project::{READ, exported, lmp};
 use crate::rig::wire::{plug, receive, send};
 use crate::rig::*;
 
-both_ways!(
+every_way!(
     profirust_exchanges_244_bytes_each_way,
     a_trigger_of_one_cycle_during_a_long_timeout_is_written_once,
     clear_the_watchdog_and_shutdown_each_write_zeros,

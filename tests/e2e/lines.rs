@@ -10,7 +10,7 @@ use crate::rig::project::{READ, exported, lmp};
 use crate::rig::wire::{plug, receive, send};
 use crate::rig::*;
 
-both_ways!(
+every_way!(
     ports_that_are_missing_or_unplugged_come_back_by_themselves,
     replies_in_pieces_and_with_glitches_are_read,
     with_echo_set_a_refused_write_is_an_exception,

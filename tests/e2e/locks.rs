@@ -10,7 +10,7 @@ use crate::rig::gateway::{Drivers, Site, one_gateway};
 use crate::rig::wait_until;
 use crate::rig::wire::plug;
 
-both_ways!(a_port_is_locked_after_each_opening_and_free_after_a_stop);
+every_way!(a_port_is_locked_after_each_opening_and_free_after_a_stop);
 
 /// Opens the port as an ordinary user's terminal program does, and closes it.
 fn open_unprivileged(port: &Path) -> Result<(), Errno> {
@@ -27,17 +27,20 @@ fn open_unprivileged(port: &Path) -> Result<(), Errno> {
 
 fn a_port_is_locked_after_each_opening_and_free_after_a_stop(drivers: Drivers) {
     let site = Site::new(drivers, &one_gateway("lmp-100", "", ""));
-    let port = site.path("dp");
-    let adapter = plug(&port);
+    let (port, opened) = match drivers {
+        Drivers::Coprocessor => (site.path("dp-usb"), "has a co-processor"),
+        _ => (site.path("dp"), "port dp is open"),
+    };
+    let adapter = plug(&site.path("dp"));
     let mut gateway = site.run();
-    gateway.wait_for_log("port dp is open");
+    gateway.wait_for_log(opened);
     assert_eq!(open_unprivileged(&port), Err(Errno::BUSY));
 
     // The new adapter takes the name first, since another test may get the old terminal's number.
-    let _replacement = plug(&port);
+    let _replacement = plug(&site.path("dp"));
     drop(adapter);
     wait_until("the port to be opened again", || {
-        gateway.log().matches("port dp is open").count() == 2
+        gateway.log().matches(opened).count() == 2
     });
     assert_eq!(open_unprivileged(&port), Err(Errno::BUSY));
 

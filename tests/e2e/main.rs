@@ -2,8 +2,9 @@
 //!
 //! The tests that are ignored need programs written elsewhere: `tests/with-peers` runs them.
 
-/// Makes two tests of each function: with the drivers compiled in, and with them loaded as plugins.
-macro_rules! both_ways {
+/// Makes three tests of each function: with the drivers compiled in, with them loaded as plugins,
+/// and through the co-processor's link and logic.
+macro_rules! every_way {
     ($($(#[$attribute:meta])* $name:ident),* $(,)?) => {$(
         mod $name {
             #[test]
@@ -16,6 +17,12 @@ macro_rules! both_ways {
             $(#[$attribute])*
             fn plugins() {
                 super::$name(crate::rig::gateway::Drivers::Plugins);
+            }
+
+            #[test]
+            $(#[$attribute])*
+            fn coprocessor() {
+                super::$name(crate::rig::gateway::Drivers::Coprocessor);
             }
         }
     )*};
@@ -30,6 +37,7 @@ mod rig;
 
 mod commands;
 mod commissioning;
+mod coprocessor;
 mod exchange;
 mod http;
 mod lines;

@@ -13,7 +13,7 @@ use crate::rig::project::{exported, lmp};
 use crate::rig::wire::Worker;
 use crate::rig::*;
 
-both_ways!(
+every_way!(
     a_safe_value_that_cannot_be_delivered_shows_until_it_is,
     a_reload_keeps_the_handshake,
     every_point_is_read_from_a_server_that_closes_after_each_reply,

@@ -11,7 +11,7 @@ use crate::rig::project::{READ, exported, lmp};
 use crate::rig::wire::{Worker, null_modem};
 use crate::rig::*;
 
-both_ways!(
+every_way!(
     #[ignore = "needs pyprofibus and pymodbus"]
     lmp_100_carries_all_eight_functions,
     #[ignore = "needs pymodbus"]

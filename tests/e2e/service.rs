@@ -13,7 +13,7 @@ use crate::rig::project::{READ, lmp};
 use crate::rig::wire::{receive, send};
 use crate::rig::*;
 
-both_ways!(a_reload_leaves_untouched_gateways_in_data_exchange);
+every_way!(a_reload_leaves_untouched_gateways_in_data_exchange);
 
 fn a_reload_leaves_untouched_gateways_in_data_exchange(drivers: Drivers) {
     let first = one_gateway("lmp-100", "", "");

@@ -6,7 +6,7 @@ use std::net::{TcpListener, TcpStream};
 use crate::rig::gateway::*;
 use crate::rig::*;
 
-both_ways!(
+every_way!(
     a_lost_connection_hides_the_value_until_it_is_made_again,
     a_server_keeps_its_limits
 );

@@ -9,7 +9,8 @@ use std::sync::{Arc, Mutex};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use super::{PATIENCE, build, wait_for};
+use super::wire::Worker;
+use super::{PATIENCE, board, build, wait_for};
 
 pub(crate) const ADDRESS: u8 = 23;
 
@@ -18,12 +19,15 @@ pub(crate) const ADDRESS: u8 = 23;
 pub(crate) enum Drivers {
     Bundled,
     Plugins,
+    /// The compiled-in ones, with a simulated co-processor on the wire `dp`.
+    Coprocessor,
 }
 
 /// A folder with a site file in it. Ports are named by links there.
 pub(crate) struct Site {
     folder: tempfile::TempDir,
     drivers: Drivers,
+    _board: Option<Worker>,
 }
 
 /// A running `busway`. It is killed when dropped, and its log is shown if the test failed.
@@ -76,9 +80,12 @@ pub(crate) fn another_gateway(name: &str, address: u8) -> String {
 
 impl Site {
     pub(crate) fn new(drivers: Drivers, tables: &str) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let board = (drivers == Drivers::Coprocessor).then(|| board::follow(folder.path()));
         let site = Self {
-            folder: tempfile::tempdir().unwrap(),
+            folder,
             drivers,
+            _board: board,
         };
         site.write(tables);
         site
@@ -98,6 +105,12 @@ impl Site {
                 ),
             );
         }
+        if self.drivers == Drivers::Coprocessor {
+            text = text.replace(
+                "\"profibus-dp-slave\"\nport = \"dp\"",
+                "\"profibus-dp-coprocessor\"\nlink_timeout_ms = 30000\nport = \"dp-usb\"",
+            );
+        }
         std::fs::write(self.path("site.toml"), text).unwrap();
     }
 
@@ -115,6 +128,9 @@ impl Site {
     }
 
     pub(crate) fn run(&self) -> Gateway {
+        if self.drivers == Drivers::Coprocessor && self.path("dp").exists() {
+            wait_for("the board", || self.path("dp-usb").canonicalize().ok());
+        }
         Gateway::start(&mut self.command("run site.toml")).opened()
     }
 }

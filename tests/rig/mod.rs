@@ -1,7 +1,8 @@
 //! The built binary, and the wires and peers around it. The tests, the benchmarks and the soak share it.
 
-#![allow(dead_code, reason = "each of the three uses a part")]
+#![allow(dead_code, reason = "each program uses a part")]
 
+pub(crate) mod board;
 pub(crate) mod build;
 pub(crate) mod device;
 pub(crate) mod gateway;
