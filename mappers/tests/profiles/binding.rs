@@ -83,7 +83,7 @@ fn what_older_firmware_lacks_takes_its_default() {
         .retain(|field| !field.name.contains("Byte swap") && field.name != "Control register");
     let site = with("lmp-100", &gsd, "").unwrap();
     assert!(
-        site.gateways[0].blueprint.describe().sections[1]
+        site.gateways[0].blueprint.describe().sections[2]
             .rows
             .contains(
                 &["(not in the GSD)", "default: Enabled", "Control register"]

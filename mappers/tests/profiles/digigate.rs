@@ -320,7 +320,7 @@ fn a_table_over_121_words_and_other_slips_are_refused_by_block() {
         .blueprint
         .describe()
         .sections
-        .remove(1)
+        .remove(2)
         .rows;
     assert_eq!(
         rows[122],

@@ -159,7 +159,7 @@ fn every_module_is_known_and_more_than_244_bytes_are_refused_by_slot() {
     assert_eq!(
         (
             description.warnings.len(),
-            description.sections[2].rows.len() - 1
+            description.sections[3].rows.len() - 1
         ),
         (0, 1 + 2 * 16 + 2 * (64 + 15))
     );

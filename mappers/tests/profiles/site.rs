@@ -234,7 +234,7 @@ fn a_profile_file_of_ones_own_can_bring_its_own_names() {
     )
     .unwrap();
     assert!(
-        site.gateways[0].blueprint.describe().sections[1]
+        site.gateways[0].blueprint.describe().sections[2]
             .rows
             .iter()
             .any(|row| row[0] == "Tentativas" && row[2] == "Modbus retries")

@@ -38,7 +38,7 @@ fn a_scan_time_in_seconds_stays_in_seconds_under_the_advised_alias() {
         "\"Modbus scan time (s)\" = \"Modbus scan time\"",
     )
     .unwrap();
-    let rows = site.gateways[0].blueprint.describe().sections[1]
+    let rows = site.gateways[0].blueprint.describe().sections[2]
         .rows
         .concat();
     assert!(rows.contains(&"Modbus scan time, in units of 1000 ms".to_owned()));
