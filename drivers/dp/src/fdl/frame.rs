@@ -243,41 +243,48 @@ impl FrameBytes {
 
     pub(crate) fn set_telegram(&mut self, telegram: &Telegram<'_>) {
         let data = &telegram.data[..telegram.data.len().min(MAX_DATA)];
-        self.used = Self::DATA..Self::DATA + data.len();
-        self.bytes[self.used.clone()].copy_from_slice(data);
-        let data_sum = aligned_checksum(&self.bytes[self.used.clone()]);
+        let end = Self::DATA + data.len();
+        self.bytes[Self::DATA..end].copy_from_slice(data);
+        let data_sum = aligned_checksum(&self.bytes[Self::DATA..end]);
 
+        // The header grows backwards from the data. Its start is a local, which stays in a register.
+        let mut start = Self::DATA;
+        let mut prepend = |byte: u8| {
+            start -= 1;
+            self.bytes[start] = byte;
+        };
+        let mut sum = data_sum;
+        let mut length = data.len() as u8;
+        let mut prepend_to_body = |byte: u8| {
+            prepend(byte);
+            sum = sum.wrapping_add(byte);
+            length += 1;
+        };
         let mut from = telegram.from;
         if let Some(sap) = telegram.ssap {
-            self.prepend(sap);
+            prepend_to_body(sap);
             from |= EXTENDED;
         }
         let mut to = telegram.to;
         if let Some(sap) = telegram.dsap {
-            self.prepend(sap);
+            prepend_to_body(sap);
             to |= EXTENDED;
         }
-        self.prepend(telegram.control);
-        self.prepend(from);
-        self.prepend(to);
+        prepend_to_body(telegram.control);
+        prepend_to_body(from);
+        prepend_to_body(to);
 
-        let body = self.used.clone();
-        self.bytes[body.end] = checksum(&self.bytes[body.start..Self::DATA]).wrapping_add(data_sum);
-        self.bytes[body.end + 1] = END;
-        self.used.end += TRAILER;
-        if body.len() == 3 {
-            self.prepend(SD1);
+        if length == 3 {
+            prepend(SD1);
         } else {
-            self.prepend(SD2);
-            self.prepend(body.len() as u8);
-            self.prepend(body.len() as u8);
-            self.prepend(SD2);
+            prepend(SD2);
+            prepend(length);
+            prepend(length);
+            prepend(SD2);
         }
-    }
-
-    fn prepend(&mut self, byte: u8) {
-        self.used.start -= 1;
-        self.bytes[self.used.start] = byte;
+        self.bytes[end] = sum;
+        self.bytes[end + 1] = END;
+        self.used = start..end + TRAILER;
     }
 }
 
