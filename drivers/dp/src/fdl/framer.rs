@@ -180,7 +180,10 @@ impl Framer {
         if self.sealed > 0 || parse(&self.bytes) != Parsed::Partial {
             return None;
         }
-        let latest = self.telegram_ending_at(self.bytes.len())?;
+        let end = self.bytes.len();
+        let latest = self
+            .inner_pauses(end)
+            .find(|pause| self.end_of_request_at(pause.at, end) == Some(end))?;
 
         // On a busy line, the silence after a cut frame comes in instalments. They may add up to
         // more than an adapter can explain.
@@ -189,20 +192,26 @@ impl Framer {
             .waiting_since
             .is_some_and(|since| now > since + explained);
 
-        // One telegram after a pause may be a neighbour's data that an adapter has cut there.
-        // A second one is a master that goes on, or tries again.
-        let (before, telegram) = self.bytes.split_at(latest.at);
-        let is_repeated = before.windows(telegram.len()).any(|old| old == telegram);
-        let follows_another = self.inner_pauses(latest.at).any(|pause| {
-            pause.is_long
-                && matches!(
-                    parse(&before[pause.at..]),
-                    Parsed::Whole(Frame::Telegram(_), _)
-                )
-        });
-        let is_second = latest.is_long && (is_repeated || follows_another);
+        // One telegram after a long pause may be a neighbour's data that an adapter has cut there.
+        // A second one, after another long pause, is a master that goes on, or tries again.
+        let follows_another = self
+            .inner_pauses(latest.at)
+            .any(|pause| pause.is_long && self.end_of_request_at(pause.at, latest.at).is_some());
+        let is_second = latest.is_long && follows_another;
 
         (is_overdue || is_second).then_some(latest.at)
+    }
+
+    /// The end of the telegram at `start`, if it is whole by `limit`. A master's tokens may come
+    /// first, since an adapter can hand them over in the same read.
+    fn end_of_request_at(&self, mut start: usize, limit: usize) -> Option<usize> {
+        loop {
+            match parse(&self.bytes[start..limit]) {
+                Parsed::Whole(Frame::Token { .. }, length) => start += length,
+                Parsed::Whole(Frame::Telegram(_), length) => return Some(start + length),
+                _ => return None,
+            }
+        }
     }
 
     fn step(&self, silence: Span) -> Step {

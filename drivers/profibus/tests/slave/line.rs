@@ -175,6 +175,31 @@ fn after_a_neighbours_cut_frame_a_request_is_answered_at_its_second_try() {
 }
 
 #[test]
+fn also_when_each_try_shares_its_read_with_a_token() {
+    let mut bench = after_a_cut_reply(|_| vec![0x55; 10]);
+    let request = bench.request(MASTER, None, &[1, 2]);
+    let read = [&[0xDC, MASTER, MASTER], &request[..]].concat();
+    assert_eq!(bench.send(&read), []);
+    assert_eq!(bench.send(&read), answer());
+}
+
+#[test]
+fn a_neighbours_data_that_holds_a_request_twice_is_not_taken_for_a_retry() {
+    let stations = vec![station(SLAVE, |_| {})];
+    let mut bench = Bench::with(Some(187_500), None, stations).started(&PARAMETERS);
+    let inner = bench.request(MASTER, None, &[6, 6]);
+    let data = [&[0; 5], &inner.repeat(2)[..], &[0; 5]].concat();
+    let outer = frame(MASTER, 9, 0x08, None, &data);
+    let (head, rest) = outer.split_at(7 + 5 + inner.len());
+    let (second, tail) = rest.split_at(inner.len());
+    for piece in [head, second, tail] {
+        bench.feed(piece);
+        assert_eq!(bench.wait(ms(3)), []);
+    }
+    assert_eq!((bench.wait(ms(100)), bench.reports()), (vec![], vec![]));
+}
+
+#[test]
 fn after_a_cut_frame_and_a_request_to_another_station_the_first_try_is_answered() {
     let mut bench = after_a_cut_reply(|_| vec![0x55; 10]);
     bench.send(&frame(11, MASTER, 0x5D, None, &[7]));
