@@ -77,6 +77,11 @@ impl BusGateways {
         })
     }
 
+    /// Whether there are stations, and all of them stay silent.
+    pub(crate) fn is_too_fast(&self) -> bool {
+        !self.stations.is_empty() && self.silenced().count() == self.stations.len()
+    }
+
     fn log_silenced(&self) {
         let baud = self.rate.map_or(0, Rate::baud);
         for (station, fastest) in self.silenced() {

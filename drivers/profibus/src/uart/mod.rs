@@ -106,7 +106,22 @@ impl CyclicDevice for DpSlave {
 
 impl Shell {
     fn take_stations(&mut self) {
+        let was_too_fast = self.gateways.is_too_fast();
         self.responder.set_stations(self.gateways.take_stations());
+        if self.gateways.is_too_fast() != was_too_fast && self.port.is_open() {
+            self.announce();
+        }
+    }
+
+    /// Shows the bus as up, unless no station can answer at its rate.
+    fn announce(&self) {
+        if self.gateways.is_too_fast() {
+            let baud = self.rate.baud();
+            let cause = format!("the bus runs at {baud} baud, which is above every station's GSD");
+            self.gateways.bus.link_down(&cause);
+        } else {
+            self.port.announce();
+        }
     }
 
     fn handle(&mut self, event: &Event) {
@@ -163,6 +178,7 @@ impl Shell {
     fn follow_rate(&mut self) {
         if self.search_at.take_if(|at| *at <= Instant::now()).is_some() {
             self.responder.search_again(Instant::now());
+            self.gateways.forget_rate();
         }
         while self.rate != self.responder.rate() {
             self.rate = self.responder.rate();
@@ -178,7 +194,7 @@ impl Shell {
         }
         let known = (!self.responder.is_searching()).then_some(self.rate);
         if self.gateways.follow_rate(known) && known.is_some() {
-            self.port.announce();
+            self.announce();
             let is_chance =
                 self.port.is_pseudo_terminal() && self.gateways.silenced().next().is_some();
             self.search_at = is_chance.then(|| Instant::now() + PSEUDO_TERMINAL_RETRY);
