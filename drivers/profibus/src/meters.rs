@@ -51,7 +51,7 @@ impl Meters {
         );
         describe_histogram!(
             "busway_dp_turnaround_seconds",
-            "Time from reading a request's last byte to handing its reply to the kernel."
+            "Time from a request's last byte to handing its reply to the kernel, or to the co-processor's UART."
         );
         describe_histogram!(
             "busway_dp_cycle_seconds",

@@ -33,7 +33,7 @@ struct Timing {
     bit_ns: u32,
     /// How many characters can come during a step of other work.
     step_characters: u8,
-    /// When the line's symbols were last all taken. No later character ended before that.
+    /// When the line was last looked at and no frame had ended. The next one ends after that.
     quiet_at: Time,
     /// A transceiver that listens while it sends may bring the latest reply back.
     expects_echo: bool,
@@ -75,18 +75,18 @@ impl<'a> Line<'a> {
                 return false;
             }
             hardware.drop_symbols(count);
-            if hardware.symbols().len() > NO_BACKLOG {
-                return false;
-            }
         }
         self.timing.quiet_at = now;
+        if count > 0 && hardware.symbols().len() > NO_BACKLOG {
+            return false;
+        }
         let is_ours = |address: u8| self.stations.listens_to(address);
         !self
             .receiver
             .is_near_end(self.timing.step_characters, is_ours)
     }
 
-    /// When the line last had nothing new: the present, for all other work.
+    /// When the line last had no new frame: the present, for all other work.
     pub(super) fn quiet_at(&self) -> Time {
         self.timing.quiet_at
     }
