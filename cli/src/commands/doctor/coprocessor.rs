@@ -10,7 +10,7 @@ use busway_profibus::internal::{BoardLink, LINK_TIMEOUT_MS, LinkError, Terms};
 use super::Findings;
 
 /// The session has no stations, so the board sends nothing on the DP line.
-pub(super) async fn check(findings: &mut Findings, bus: &BusPlan, path: &Path) {
+pub(super) async fn check(findings: &mut Findings, bus: &BusPlan, stations: usize, path: &Path) {
     let setting = bus.table.get("link_timeout_ms");
     let timeout_ms = setting.and_then(|node| node.integer(0..=u64::MAX).ok());
     let terms = Terms {
@@ -18,7 +18,7 @@ pub(super) async fn check(findings: &mut Findings, bus: &BusPlan, path: &Path) {
         rate: None,
         traffic: false,
     };
-    match ask(findings, path, terms).await {
+    match ask(findings, stations, path, terms).await {
         Ok(SelfTest::Passed) => findings.ok("its self-test has passed"),
         Ok(SelfTest::Simulated) => findings.warn("it is simulated, and has no self-test"),
         Ok(SelfTest::UartFailed) => findings.fail(
@@ -35,7 +35,12 @@ pub(super) async fn check(findings: &mut Findings, bus: &BusPlan, path: &Path) {
         .ok("the board times the replies, so every rate works with the master's default slot time");
 }
 
-async fn ask(findings: &mut Findings, path: &Path, terms: Terms) -> Result<SelfTest, LinkError> {
+async fn ask(
+    findings: &mut Findings,
+    stations: usize,
+    path: &Path,
+    terms: Terms,
+) -> Result<SelfTest, LinkError> {
     let mut board = BoardLink::open(path, terms)?;
     while !board.connection.is_running() {
         let greet = |message: FromBoard<'_>| {
@@ -48,6 +53,11 @@ async fn ask(findings: &mut Findings, path: &Path, terms: Terms) -> Result<SelfT
                     hello.link_version,
                     hello.capacity
                 ));
+                if stations > hello.capacity.into() {
+                    findings.fail(format!(
+                        "the bus has {stations} stations; move some to another co-processor"
+                    ));
+                }
             }
         };
         board.turn(None, greet).await?;

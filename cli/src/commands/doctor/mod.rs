@@ -75,7 +75,13 @@ pub(crate) fn run(path: &Path) -> Result<(), Failure> {
         }
         for (_, port) in bus.ports() {
             if bus.driver.name == COPROCESSOR {
-                runtime.block_on(coprocessor::check(&mut findings, bus, &port));
+                let stations = site.gateways.iter().filter(|plan| plan.uses(&bus.name));
+                runtime.block_on(coprocessor::check(
+                    &mut findings,
+                    bus,
+                    stations.count(),
+                    &port,
+                ));
                 continue;
             }
             let port = check_port(&mut findings, bus, &port);
