@@ -73,6 +73,23 @@ impl Plant {
 }
 
 #[test]
+fn a_stop_first_takes_in_the_outputs_that_the_board_has_acknowledged() {
+    let mut plant = Plant::new(Drivers::Bundled, 60_000);
+    let trigger = [("R01 Write trigger", "User triggered")];
+    plant.project.set(&trigger).unwrap();
+    plant.master.find();
+    plant.master.start(&plant.project).cycle();
+
+    // The signal is there before busway can read the board's report of the trigger.
+    plant.gateway.signal(Signal::STOP);
+    plant.master.output(2, &[0x80]).output(16, &[0, 8]).cycle();
+    plant.gateway.signal(Signal::TERM);
+    plant.gateway.signal(Signal::CONT);
+    assert_eq!(plant.gateway.wait(), Some(0));
+    assert!(plant.devices.state().writes.contains(&(1, 0, 8)));
+}
+
+#[test]
 fn an_unplugged_board_brings_the_safe_state_and_is_taken_back_also_by_the_plugin() {
     for drivers in [Drivers::Bundled, Drivers::Plugins] {
         let mut plant = Plant::new(drivers, 30_000);

@@ -17,6 +17,8 @@ use crate::site::{BusPlan, GatewayPlan, Site};
 
 /// How long a stop waits for drivers to return.
 pub(super) const STOP_LIMIT: Duration = Duration::from_secs(1);
+/// How long a stop waits for outputs that a station has acknowledged and not yet passed on.
+const WITHDRAWAL_LIMIT: Duration = Duration::from_millis(500);
 /// A supervisor that has not ticked for this long is not working.
 const STALL_LIMIT: Duration = Duration::from_secs(5);
 
@@ -129,6 +131,7 @@ impl Runtime {
             running.into_iter().partition(|cell| stays(&cell.plan));
         let mut arriving = gateways.to_vec();
         arriving.retain(|new| !staying.iter().any(|cell| cell.plan.name == new.name));
+        self.collect_last_outputs(&leaving);
         let handovers = stop_gateways(&leaving, arriving);
 
         let mut state = lock(&self.state);
@@ -156,6 +159,26 @@ impl Runtime {
             tracing::info!(gateway = %cell.plan.name, "stopped");
         }
         handovers
+    }
+
+    /// A driver with an ASIC's timing has hardware that acknowledges outputs before the gateway has
+    /// them. This takes its stations off the bus, and waits for the last of those outputs.
+    fn collect_last_outputs(&self, leaving: &[Arc<Cell>]) {
+        let mut waiting = leaving.to_vec();
+        {
+            let runners = &lock(&self.state).runners;
+            waiting.retain(|cell| {
+                let mut buses = runners.iter().map(|runner| &runner.plan);
+                buses.any(|bus| bus.driver.asic_timing && cell.plan.uses(&bus.name))
+            });
+        }
+        for cell in &waiting {
+            cell.with(|gateway, _| gateway.withdraw());
+        }
+        wait_until(WITHDRAWAL_LIMIT, || {
+            waiting.retain(|cell| cell.with(|gateway, _| gateway.phase().is_exchanging()));
+            waiting.is_empty()
+        });
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use super::stop::STOPPING;
 use super::{Gateway, Phase};
 use crate::mapper::{Controller, Refusal};
 use crate::role::{Departure, MAX_DATA, Report, Verdict};
@@ -84,6 +85,7 @@ impl Gateway {
         match report {
             Report::Parameters { ident, data } => self.handle_parameters(now, ident, data),
             Report::Configuration(data) => self.handle_configuration(now, data),
+            Report::Left(_) if self.is_withdrawn => self.leave(now, STOPPING),
             Report::Left(why) => self.handle_departure(now, why),
             _ if !self.exchange.configured => {}
             Report::Entered => self.enter(now),

@@ -46,6 +46,8 @@ pub struct Gateway {
     /// What a mapper that failed, and left nothing, had from the controller. The next one owes the
     /// safe state for it.
     orphaned: Option<Orphaned>,
+    /// The station refuses its controller, ahead of a stop.
+    is_withdrawn: bool,
     stop: Option<Stop>,
     lanes: Vec<Lane>,
     scans: VecDeque<Duration>,
@@ -91,6 +93,7 @@ impl Gateway {
             exchange: Exchange::default(),
             handover: None,
             orphaned: None,
+            is_withdrawn: false,
             stop: None,
             lanes: plan.buses.iter().map(|_| Lane::default()).collect(),
             scans: VecDeque::new(),
@@ -106,6 +109,9 @@ impl Gateway {
         let Some(Running { image, areas, .. }) = &self.running else {
             return Snapshot::default();
         };
+        if self.is_withdrawn {
+            return Snapshot::default();
+        }
         Snapshot::new(
             self.exchange.verdict,
             image.get(areas.inputs.reader()).value,

@@ -13,6 +13,8 @@ const SAFE_STATE_LIMIT: Duration = Duration::from_secs(10);
 /// How long a stop waits for a request in progress, whose reply the next driver might misread.
 const DRAIN_LIMIT: Duration = Duration::from_secs(2);
 
+pub(super) const STOPPING: &str = "the gateway is stopping";
+
 /// What a mapper leaves to the one that follows it.
 pub struct Handover(pub(super) Box<dyn Any + Send>);
 
@@ -24,12 +26,18 @@ pub(super) enum Stop {
 }
 
 impl Gateway {
+    /// Has the station refuse its controller, and still takes in the outputs that are on their way.
+    /// Data exchange ends when the driver reports that the controller has left.
+    pub(crate) fn withdraw(&mut self) {
+        self.is_withdrawn = true;
+    }
+
     /// Lets go of the controller for good, and has the mapper deliver its safe state. Then call
     /// [`poll_stopped`](Self::poll_stopped) until it says so, and last [`finish`](Self::finish).
     ///
     /// `successor` is what a reload puts in the gateway's place.
     pub fn shut_down(&mut self, now: Instant, successor: Option<&GatewayPlan>) {
-        self.leave(now, "the gateway is stopping");
+        self.leave(now, STOPPING);
         if self.orphaned.is_some() || self.handover.is_some() {
             self.start_mapper(now);
         }

@@ -54,10 +54,11 @@ impl<'a> RemoteGateways<'a> {
     }
 
     /// Takes a snapshot in one piece, so that no reply has half of it.
-    pub(super) fn adopt(&mut self, latest: &StationSnapshot<'_>) {
+    /// Returns the verdict that now holds.
+    pub(super) fn adopt(&mut self, latest: &StationSnapshot<'_>) -> Verdict {
         let slot = &mut self.slots[usize::from(latest.slot)];
         if slot.overloaded {
-            return;
+            return slot.snapshot.verdict;
         }
         // A verdict that crossed a newer question on the link is not its answer.
         slot.snapshot.verdict = if latest.answered == slot.asked {
@@ -69,6 +70,7 @@ impl<'a> RemoteGateways<'a> {
         slot.snapshot.output_len = latest.output_len;
         slot.snapshot.inputs.set(latest.inputs);
         slot.snapshot.diagnosis.set(latest.diagnosis);
+        slot.snapshot.verdict
     }
 
     /// Counts bytes from others, and shows them once the rate is known.

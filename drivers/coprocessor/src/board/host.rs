@@ -1,6 +1,6 @@
 //! The board's end of a session: takes the host's frames in, and obeys them.
 
-use busway_dp::internal::{Departure, MAX_DATA, MAX_DIAGNOSIS, Rate, Span, Time, Tuner};
+use busway_dp::internal::{Departure, MAX_DATA, MAX_DIAGNOSIS, Rate, Span, Time, Tuner, Verdict};
 
 use super::gateways::{CAPACITY, RemoteGateways};
 use super::hardware::{Hardware, PACKET};
@@ -203,7 +203,10 @@ impl Host {
                 require(snapshot.inputs.len().max(snapshot.output_len.into()) <= MAX_DATA)?;
                 require(snapshot.diagnosis.len() <= MAX_DIAGNOSIS)?;
                 line.stations.keep_frozen(slot, gateways);
-                gateways.adopt(&snapshot);
+                if gateways.adopt(&snapshot) == Verdict::Unconfigured {
+                    // The host learns from this report that no more outputs are on their way.
+                    line.stations.release(slot, gateways);
+                }
             }
             ToBoard::SelfTest => {
                 // The test takes milliseconds, during which no request is answered.

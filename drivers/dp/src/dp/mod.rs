@@ -259,6 +259,15 @@ impl<Slots: AsRef<[Station]> + AsMut<[Station]>> Stations<Slots> {
         }
     }
 
+    /// Lets go of the master of the station in `slot`, and says so after all that the master did.
+    pub fn release(&mut self, slot: usize, gateways: &mut impl Gateways) {
+        self.flush(gateways);
+        let station = &mut self.slots.as_mut()[slot];
+        if station.is_present {
+            station.dismiss_master(Departure::Released, gateways);
+        }
+    }
+
     /// Lets go of every master, and forgets what they have said.
     pub fn leave_all(&mut self, why: Departure, gateways: &mut impl Gateways) {
         self.flush(gateways);

@@ -43,6 +43,10 @@ struct Peer {
     state: State,
     /// When it gives up on the board.
     deadline: Instant,
+    /// When the deadline was last looked at.
+    checked_at: Instant,
+    /// How many slots the board has.
+    capacity: u8,
     outgoing: Vec<u8>,
     sequence: u8,
     /// When each ping that has no answer yet was sent.
@@ -95,6 +99,12 @@ pub enum LinkError {
          `link_timeout_ms` on a busy host", .0.as_millis()
     )]
     Silent(Duration),
+    /// This process did not run for so long that the session ran out.
+    #[error(
+        "busway itself was held up for {} ms, and has dropped the outputs that the PLC sent \
+         meanwhile, triggers too; raise `link_timeout_ms`, or give the bus a `priority`", .0.as_millis()
+    )]
+    HeldUp(Duration),
     /// A frame from the board was damaged or missing.
     #[error(
         "garbage came from the co-processor; check its USB cable, and that no other program uses the port"
@@ -129,6 +139,8 @@ impl Connection {
             id: (RandomState::new().hash_one(now) as u32).max(1),
             state: State::Listening { noisy_since: None },
             deadline: now + terms.timeout,
+            checked_at: now,
+            capacity: 0,
             // Room for a turn's snapshots, so that data exchange never allocates.
             outgoing: Vec::with_capacity(64 * MAX_WIRE),
             sequence: 0,
@@ -167,8 +179,7 @@ impl Connection {
     pub fn handle_timeout(&mut self, now: Instant) -> Result<(), LinkError> {
         self.peer.check_deadline(now)?;
         if self.can_send() && now >= self.peer.ping_at {
-            let interval = LONGEST_PING_INTERVAL.min(self.peer.terms.timeout / 10);
-            self.peer.ping_at = now + interval;
+            self.peer.ping_at = now + self.peer.ping_interval();
             self.peer.ping(now, true);
         }
         Ok(())
@@ -179,6 +190,9 @@ impl Connection {
         let deadline = self.peer.deadline();
         if self.can_send() {
             deadline.min(self.peer.ping_at)
+        } else if self.is_running() {
+            // Only to tell a silent board from a host that was held up.
+            deadline.min(self.peer.checked_at + self.peer.ping_interval())
         } else {
             deadline
         }
@@ -228,6 +242,10 @@ impl Connection {
 }
 
 impl Peer {
+    fn ping_interval(&self) -> Duration {
+        LONGEST_PING_INTERVAL.min(self.terms.timeout / 10)
+    }
+
     fn deadline(&self) -> Instant {
         match self.state {
             State::Listening {
@@ -237,13 +255,17 @@ impl Peer {
         }
     }
 
-    fn check_deadline(&self, now: Instant) -> Result<(), LinkError> {
+    fn check_deadline(&mut self, now: Instant) -> Result<(), LinkError> {
+        let absence = now.saturating_duration_since(self.checked_at);
+        self.checked_at = now;
         if now < self.deadline() {
             return Ok(());
         }
         Err(match self.state {
             State::Listening { noisy_since: None } => LinkError::NoBoard,
             State::Listening { .. } => LinkError::NotABoard,
+            // While this process runs, it looks at least once in each ping interval.
+            State::Running { .. } if absence > self.terms.timeout / 2 => LinkError::HeldUp(absence),
             State::Starting | State::Running { .. } => LinkError::Silent(self.terms.timeout),
         })
     }
@@ -268,6 +290,7 @@ impl Peer {
             {
                 let next_sequence = sequence.wrapping_add(1);
                 self.state = State::Running { next_sequence };
+                self.capacity = hello.capacity;
                 return Ok(Some(FromBoard::Hello(hello)));
             }
             // The port may have been opened in the middle of a frame, or of another host's session.
@@ -302,6 +325,16 @@ impl Peer {
                 self.deadline = sent + self.terms.timeout;
                 self.has_answered = true;
                 Ok(None)
+            }
+            FromBoard::Rate(baud) if baud != 0 && Rate::of(baud).is_none() => {
+                Err(LinkError::Garbage)
+            }
+            FromBoard::Report { slot, .. }
+            | FromBoard::Overloaded { slot, .. }
+            | FromBoard::StationCounters { slot, .. }
+                if slot >= self.capacity =>
+            {
+                Err(LinkError::Garbage)
             }
             other => Ok(Some(other)),
         }

@@ -102,6 +102,17 @@ fn a_capture_has_each_frame_once_whether_or_not_the_transceiver_echoes() {
     }
 }
 
+#[test]
+fn only_a_request_that_follows_a_pause_counts_even_right_after_a_sound_frame() {
+    let mut bench = Bench::exchanging(TERMS);
+    let request = bench.request(None, &[2, 2]);
+    assert_eq!(
+        bench.put(&symbols(&[&[0xDC, 2, 2], &request[..]].concat())),
+        []
+    );
+    assert!(bench.heard().is_empty());
+}
+
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(64))]
 

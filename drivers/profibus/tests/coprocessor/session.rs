@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use busway_coprocessor::internal::{Ending, FromBoard, Hello, MAX_WIRE, ToBoard, encode};
+use busway_dp::internal::Verdict;
 use busway_profibus::internal::{Connection, LinkError, Terms};
 
 use crate::bench::*;
@@ -19,11 +20,44 @@ fn a_silent_host_loses_its_stations_and_acts_on_nothing_that_waited_for_it() {
 
     bench.is_stalled = false;
     bench.wait(ms(1));
-    assert_eq!(bench.error, Some(LinkError::Silent(TERMS.timeout)));
+    assert!(matches!(bench.error, Some(LinkError::HeldUp(time)) if time > TERMS.timeout));
     assert!(bench.heard().is_empty());
 
     bench.connect(TERMS);
     assert_eq!(bench.ask(None, &[3, 3]), not_active(MASTER));
+}
+
+#[test]
+fn a_withdrawn_station_reports_its_last_outputs_and_then_that_its_master_has_left() {
+    let mut bench = Bench::exchanging(TERMS);
+    bench.is_stalled = true;
+    bench.ask(None, &[2, 2]);
+    let ToBoard::Snapshot(mut withdrawn) = snapshot(2, &[]) else {
+        unreachable!()
+    };
+    withdrawn.verdict = Verdict::Unconfigured;
+    bench.is_stalled = false;
+    bench.tell(&ToBoard::Snapshot(withdrawn));
+    assert_eq!(bench.ask(None, &[3, 3]), not_active(MASTER));
+    assert_eq!(bench.heard(), ["Outputs([2, 2])", "Left(Released)"]);
+}
+
+#[test]
+fn a_slot_or_a_rate_that_does_not_exist_ends_the_session() {
+    let overloaded = FromBoard::Overloaded {
+        slot: 200,
+        generation: 0,
+    };
+    for message in [overloaded, FromBoard::Rate(1234)] {
+        // Only one of these is the next sequence number. Any other is garbage too.
+        for sequence in 0..=255 {
+            let mut bench = Bench::new(TERMS);
+            let mut wire = [0; MAX_WIRE];
+            let frame = encode(sequence, &message, &mut wire).unwrap();
+            let result = bench.host.handle_bytes(bench.now(), frame, |_| {});
+            assert_eq!(result, Err(LinkError::Garbage));
+        }
+    }
 }
 
 #[test]

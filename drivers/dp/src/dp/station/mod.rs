@@ -290,7 +290,13 @@ impl Station {
         self.flush(gateways);
         self.follow(gateways.snapshot(self.slot));
         self.retry = None;
+        self.dismiss_master(why, gateways);
+    }
+
+    /// Takes the station from its master, if it has one, and tells the gateway.
+    pub(super) fn dismiss_master(&mut self, why: Departure, gateways: &mut impl Gateways) {
         if self.owner.is_some() {
+            self.flush(gateways);
             self.leave(self.faults, News::Left(why));
             self.flush(gateways);
         }
