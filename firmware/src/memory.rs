@@ -93,7 +93,7 @@ unsafe extern "C" fn memcmp(left: *const u8, right: *const u8, length: usize) ->
 /// How many of the first `count` words are known to be equal.
 ///
 /// # Safety
-/// Both pointers have `count` words to read, and that is not 0.
+/// Both pointers have `count` words to read, and that is at least 2.
 #[inline(always)]
 unsafe fn equal_words(left: *const u32, right: *const u8, count: usize) -> usize {
     let skew = right.addr() % 4;
@@ -101,11 +101,7 @@ unsafe fn equal_words(left: *const u32, right: *const u8, count: usize) -> usize
     // SAFETY: every read is aligned, and within `count` words.
     unsafe {
         if skew == 0 {
-            let right = right.cast::<u32>();
-            while index < count && *left.add(index) == *right.add(index) {
-                index += 1;
-            }
-            return index;
+            return 2 * equal_pairs(left, right.cast(), count / 2);
         }
         // Each word of `right` is put together from two aligned ones. The last is left out, since
         // it would need bytes past the end.
@@ -122,4 +118,36 @@ unsafe fn equal_words(left: *const u32, right: *const u8, count: usize) -> usize
         }
     }
     index
+}
+
+/// How many of the first `count` pairs of words are equal. The compiler never loads two at once.
+///
+/// # Safety
+/// Both pointers are aligned and have `count` pairs to read, and that is not 0.
+#[inline(always)]
+unsafe fn equal_pairs(left: *const u32, right: *const u32, count: usize) -> usize {
+    let mut unchecked = count;
+    // SAFETY: the caller's promise.
+    unsafe {
+        core::arch::asm!(
+            "2:  ldm r0!, {{r2, r3}}",
+            "    ldm r1!, {{r4, r5}}",
+            "    cmp r2, r4",
+            "    bne 3f",
+            "    cmp r3, r5",
+            "    bne 3f",
+            "    subs {unchecked}, #1",
+            "    bne 2b",
+            "3:",
+            unchecked = inout(reg) unchecked,
+            inout("r0") left => _,
+            inout("r1") right => _,
+            out("r2") _,
+            out("r3") _,
+            out("r4") _,
+            out("r5") _,
+            options(readonly, nostack),
+        );
+    }
+    count - unchecked
 }

@@ -26,6 +26,8 @@ struct Torment {
     /// The longest delay of each service, in bits.
     worst: BTreeMap<&'static str, f64>,
     replies: usize,
+    /// The host has replaced the station, at a moment that the master does not know.
+    renewed: [bool; LENGTHS.len()],
 }
 
 impl Torment {
@@ -45,6 +47,7 @@ impl Torment {
             rng: Rng::with_seed(baud.into()),
             worst: BTreeMap::new(),
             replies: 0,
+            renewed: [false; LENGTHS.len()],
         }
     }
 
@@ -83,7 +86,9 @@ impl Torment {
             None => self.recover(slot),
         }
         if self.rng.u8(..8) == 0 && data(&reply).is_some() {
-            assert_eq!(self.time("a retry", &request), reply);
+            let again = self.time("a retry", &request);
+            let is_another_station = self.renewed[slot] && data(&again).is_none();
+            assert!(again == reply || is_another_station, "{again:02X?}");
         }
     }
 
@@ -91,6 +96,7 @@ impl Torment {
         let diagnosis = self.ask("Slave_Diag", slot, SLAVE_DIAG, &[]);
         let asks_for_parameters = data(&diagnosis).unwrap()[1] & 0x01 != 0;
         if asks_for_parameters {
+            self.renewed[slot] = self.bench.host.gateways[slot].is_new;
             self.parameterise(slot);
         }
     }
@@ -132,7 +138,11 @@ impl Torment {
                 self.bench.send(&frame(2, 0x08, None, &data));
                 self.bench.pause = self.bench.pico.bits(SYNC_PAUSE);
             }
-            _ => self.bench.host.gateways[slot].is_new |= self.rng.u8(..4) == 0,
+            _ if self.rng.u8(..4) == 0 => {
+                self.bench.host.gateways[slot].is_new = true;
+                self.renewed[slot] = true;
+            }
+            _ => {}
         }
     }
 }

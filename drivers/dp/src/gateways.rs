@@ -20,10 +20,18 @@ pub trait Gateways {
 }
 
 /// Where a station answers, and what its GSD promises.
+///
+/// In this order, a long configuration arrives in a co-processor on a word, where it is copied fast.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Description<'a> {
     /// 0 to 126.
     pub address: u8,
+    /// Its MaxTsdr in bit times at each of [`RATES`]; 0 at a rate that the GSD does not list.
+    #[serde(with = "as_byte_pairs")]
+    pub max_tsdr: [u16; RATES.len()],
+    /// The configuration that it reports until a master has given one.
+    #[serde(with = "serde_bytes")]
+    pub configuration: &'a [u8],
     /// The ident number.
     pub ident: u16,
     /// A telegram without outputs means Clear.
@@ -34,11 +42,31 @@ pub struct Description<'a> {
     pub freeze: bool,
     /// Its first user parameter byte can choose a watchdog base of 1 ms.
     pub watchdog_base_1ms: bool,
-    /// Its MaxTsdr in bit times at each of [`RATES`]; 0 at a rate that the GSD does not list.
-    pub max_tsdr: [u16; RATES.len()],
-    /// The configuration that it reports until a master has given one.
-    #[serde(with = "serde_bytes")]
-    pub configuration: &'a [u8],
+}
+
+/// MaxTsdr as one run of bytes. Reading ten numbers one by one would hold up a reply by 6 µs.
+mod as_byte_pairs {
+    use serde::{Deserializer, Serializer, de::Error};
+
+    use super::RATES;
+
+    type Times = [u16; RATES.len()];
+
+    pub(super) fn serialize<S: Serializer>(times: &Times, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_bytes(times.map(u16::to_le_bytes).as_flattened())
+    }
+
+    pub(super) fn deserialize<'a, D: Deserializer<'a>>(from: D) -> Result<Times, D::Error> {
+        let bytes: &[u8] = serde_bytes::deserialize(from)?;
+        if bytes.len() != size_of::<Times>() {
+            return Err(Error::custom("expected two bytes for each rate"));
+        }
+        let mut times = [0; RATES.len()];
+        for (index, time) in times.iter_mut().enumerate() {
+            *time = u16::from_le_bytes([bytes[2 * index], bytes[2 * index + 1]]);
+        }
+        Ok(times)
+    }
 }
 
 /// All that a station needs to answer its master, as of one instant.
