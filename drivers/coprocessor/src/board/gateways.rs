@@ -82,6 +82,12 @@ impl<'a> RemoteGateways<'a> {
         }
     }
 
+    /// Counts bytes from others that there is no time to show.
+    pub(super) fn overhear(&mut self, bytes: &[u8]) {
+        count(&mut self.counters.received_bytes, bytes.len());
+        count(&mut self.counters.lost_traffic, 1);
+    }
+
     /// Passes bytes from the line on, if the host wants them.
     #[inline(always)]
     pub(super) fn show(&mut self, kind: TrafficKind, bytes: &[u8], is_token: bool) {

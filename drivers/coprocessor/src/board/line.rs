@@ -15,6 +15,8 @@ const STEP_NS: u32 = 12_000;
 const CHARACTER_BITS: u32 = 11;
 /// This many symbols can come while the ones before are taken, even if the board is not behind.
 const NO_BACKLOG: usize = 3;
+/// The characters of a Data_Exchange request with one byte.
+const SHORT_REQUEST: u8 = 10;
 
 type Slots<'a> = &'a mut [Station; CAPACITY];
 
@@ -108,7 +110,9 @@ impl<'a> Line<'a> {
         };
         self.tuner.handle_frame(self.timing.quiet_at, &frame);
         match frame {
-            Frame::Token { .. } => gateways.hear(TrafficKind::Received, bytes, true, &self.tuner),
+            Frame::Token { .. } => self
+                .timing
+                .hear(bytes, true, &self.tuner, hardware, gateways),
             Frame::Telegram(request) if request.is_request() && after_pause => {
                 let mut server = Server {
                     timing: &mut self.timing,
@@ -118,7 +122,9 @@ impl<'a> Line<'a> {
                 server.serve(&request, bytes, hardware, gateways);
             }
             _ if expects_echo => {}
-            _ => gateways.hear(TrafficKind::Received, bytes, false, &self.tuner),
+            _ => self
+                .timing
+                .hear(bytes, false, &self.tuner, hardware, gateways),
         }
     }
 }
@@ -149,7 +155,8 @@ impl Server<'_, '_> {
             is_sent = self.timing.send(now, reply, delays, hardware, gateways);
             self.stations.act(now, request, gateways);
         }
-        gateways.hear(TrafficKind::Received, bytes, false, self.tuner);
+        self.timing
+            .hear(bytes, false, self.tuner, hardware, gateways);
         if is_sent {
             gateways.show(TrafficKind::Sent, self.stations.reply(), false);
         }
@@ -166,6 +173,27 @@ impl Timing {
             step_characters: STEP_NS.div_ceil(CHARACTER_BITS * bit_ns) as u8,
             quiet_at: hardware.now(),
             expects_echo: false,
+        }
+    }
+
+    /// Counts a frame, and shows it if there is time.
+    #[inline(always)]
+    fn hear(
+        &self,
+        bytes: &[u8],
+        is_token: bool,
+        tuner: &Tuner,
+        hardware: &mut impl Hardware,
+        gateways: &mut RemoteGateways<'_>,
+    ) {
+        // At the highest rate, what waits may be a whole request. Its reply comes before a capture.
+        if gateways.wants_traffic
+            && self.step_characters >= SHORT_REQUEST
+            && hardware.symbols().len() > NO_BACKLOG
+        {
+            gateways.overhear(bytes);
+        } else {
+            gateways.hear(TrafficKind::Received, bytes, is_token, tuner);
         }
     }
 
