@@ -10,6 +10,8 @@ pub mod image;
 pub mod mapper;
 pub mod role;
 
+// One way: `runtime` uses `site`, and both use `plugin`.
+mod lock;
 mod plugin;
 mod runtime;
 mod site;
@@ -23,11 +25,12 @@ pub mod internal {
     pub use crate::config::text::{printable, read_limited};
     pub use crate::plugin::export::{Export, entry};
     pub use crate::plugin::loader::{LoadedDriver, LoadedSetting, load_plugin};
+    pub use crate::plugin::session::Next;
     pub use crate::plugin::thread::set_priority;
     pub use crate::plugin::{abi, panic_message};
     pub use crate::runtime::capture::{Capture, Captured};
     pub use crate::runtime::conformance::{Finding, conformance};
-    pub use crate::runtime::gateway::{Gateway, Handover, Next};
+    pub use crate::runtime::gateway::{Gateway, Handover};
     pub use crate::runtime::gateway_metrics::WRITES_GIVEN_UP;
     pub use crate::runtime::status::{
         BusState, BusStatus, GatewayStatus, NO_WATCHDOG, Phase, SiteStatus,

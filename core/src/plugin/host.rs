@@ -10,10 +10,10 @@ use super::abi::*;
 use super::convert::{Coded, micros, unpack_report};
 use super::host_metrics::{metric, metric_add, metric_set};
 use super::memory::{Growing, read, slice, text, write};
+use super::session::{Next, Session};
+use super::settings::Settings;
 use crate::driver::{Direction, Error, Protocol};
 use crate::role::{Failure, MAX_DATA, Reply, StationAddress};
-use crate::runtime::gateway::Next;
-use crate::runtime::session::{Session, Settings};
 
 /// The most bytes in one call of `traffic`.
 const MAX_TRAFFIC: usize = 1 << 16;
@@ -49,17 +49,17 @@ pub(super) static HOST: busway_host = busway_host {
 /// run; the lock is taken for writing only by the driver's own thread, after the run.
 struct Handle {
     settings: &'static Settings,
-    session: RwLock<Option<Arc<Session>>>,
+    session: RwLock<Option<Arc<dyn Session>>>,
 }
 
 /// Calls a driver's `check` or `run`.
 pub(super) fn enter(
     function: unsafe extern "C" fn(*const busway_host, *const busway_bus) -> bool,
-    session: &Arc<Session>,
+    session: Arc<dyn Session>,
 ) -> bool {
     let handle: &Handle = Box::leak(Box::new(Handle {
-        settings: session.settings,
-        session: RwLock::new(Some(session.clone())),
+        settings: session.settings(),
+        session: RwLock::new(Some(session)),
     }));
     // SAFETY: the function is a driver's, and both pointers are valid for ever.
     let result = unsafe { function(&raw const HOST, std::ptr::from_ref(handle).cast()) };
@@ -70,18 +70,18 @@ pub(super) fn enter(
     result
 }
 
+/// Runs `action` on the session of `bus`, unless its call has ended.
+///
 /// # Safety
 /// `bus` is null, or was passed to a driver by [`enter`].
-unsafe fn with<R>(bus: *const busway_bus, action: impl FnOnce(&Session) -> Option<R>) -> Option<R> {
+unsafe fn with<R>(bus: *const busway_bus, action: impl FnOnce(&dyn Session) -> R) -> Option<R> {
     // SAFETY: the caller's promise.
     let handle = unsafe { bus.cast::<Handle>().as_ref() }?;
-    action(
-        handle
-            .session
-            .read()
-            .unwrap_or_else(PoisonError::into_inner)
-            .as_ref()?,
-    )
+    let session = handle
+        .session
+        .read()
+        .unwrap_or_else(PoisonError::into_inner);
+    session.as_deref().map(action)
 }
 
 unsafe extern "C" fn log(level: u32, message: *const c_char) {
@@ -129,46 +129,52 @@ unsafe extern "C" fn setting(
 unsafe extern "C" fn fail(bus: *const busway_bus, key: *const c_char, message: *const c_char) {
     // SAFETY: the header asks for a bus and two strings.
     unsafe {
-        with(bus, |session| {
-            text(message).map(|message| {
-                session.fail(Error {
-                    setting: text(key),
-                    message,
-                })
-            })
-        })
-    };
+        if let Some(message) = text(message) {
+            let setting = text(key);
+            with(bus, |session| session.fail(Error { setting, message }));
+        }
+    }
 }
 
 unsafe extern "C" fn set_line(bus: *const busway_bus, line: busway_line) {
-    // SAFETY: the header asks for a bus.
-    unsafe { with(bus, |session| session.line.set(line.unpack().ok()??).ok()) };
+    if let Ok(Some(line)) = line.unpack() {
+        // SAFETY: the header asks for a bus.
+        unsafe { with(bus, |session| session.set_line(line)) };
+    }
 }
 
 unsafe extern "C" fn wake_fd(bus: *const busway_bus) -> c_int {
     // SAFETY: the header asks for a bus.
-    unsafe { with(bus, |session| Some(session.wake_fd())) }.unwrap_or(-1)
+    unsafe { with(bus, |session| session.doorbell().descriptor()) }.unwrap_or(-1)
 }
 
 unsafe extern "C" fn events(bus: *const busway_bus) -> u32 {
+    let collect = |session: &dyn Session| {
+        let mut events = 0;
+        // Answered first: a stop that comes after this is either seen below, or rings again.
+        if session.doorbell().answer() {
+            events |= BUSWAY_EVENT_CHANGED;
+        }
+        if session.is_stopping() {
+            events |= BUSWAY_EVENT_STOP;
+        }
+        events
+    };
     // SAFETY: the header asks for a bus.
-    unsafe { with(bus, |session| Some(session.events())) }.unwrap_or(BUSWAY_EVENT_STOP)
+    unsafe { with(bus, collect) }.unwrap_or(BUSWAY_EVENT_STOP)
 }
 
 unsafe extern "C" fn alive(bus: *const busway_bus) {
     // SAFETY: the header asks for a bus.
-    unsafe { with(bus, |session| session.active().map(Session::alive)) };
+    unsafe { with(bus, |session| session.alive()) };
 }
 
 unsafe extern "C" fn set_link(bus: *const busway_bus, up: bool, detail: *const c_char) {
     // SAFETY: the header asks for a bus and a string.
     unsafe {
-        with(bus, |session| {
-            session
-                .active()
-                .map(|session| session.bus.set_link(up, text(detail).unwrap_or_default()))
-        })
-    };
+        let detail = text(detail).unwrap_or_default();
+        with(bus, |session| session.set_link(up, detail));
+    }
 }
 
 unsafe extern "C" fn traffic(
@@ -186,16 +192,15 @@ unsafe extern "C" fn traffic(
     let protocol = Protocol::from_code(protocol).unwrap_or(Protocol::Other);
     // SAFETY: the header asks for a bus and `length` bytes.
     unsafe {
-        with(bus, |session| {
-            slice(data, length, MAX_TRAFFIC)
-                .map(|bytes| session.bus.traffic(direction, protocol, bytes))
-        })
-    };
+        if let Some(bytes) = slice(data, length, MAX_TRAFFIC) {
+            with(bus, |session| session.traffic(direction, protocol, bytes));
+        }
+    }
 }
 
 unsafe extern "C" fn is_capturing(bus: *const busway_bus) -> bool {
     // SAFETY: the header asks for a bus.
-    unsafe { with(bus, |session| Some(session.bus.is_capturing())) }.unwrap_or(false)
+    unsafe { with(bus, |session| session.is_capturing()) }.unwrap_or(false)
 }
 
 unsafe extern "C" fn next_request(
@@ -207,7 +212,8 @@ unsafe extern "C" fn next_request(
     unsafe {
         let next = with(bus, |session| {
             if read(request).is_none() {
-                return session.misuse("`next_request` was given a struct without its size");
+                session.misuse("`next_request` was given a struct without its size");
+                return Next::Nothing;
             }
             session.next_request()
         });
@@ -242,8 +248,9 @@ unsafe extern "C" fn station(
     // SAFETY: the header asks for a bus and a sized struct.
     unsafe {
         with(bus, |session| {
-            session.roster()?.station(StationAddress::new(address)?)
+            session.station(StationAddress::new(address)?)
         })
+        .flatten()
         .is_some_and(|found| write(station, &busway_station::pack(&found)))
     }
 }
@@ -256,8 +263,9 @@ unsafe extern "C" fn snapshot(
     // SAFETY: the header asks for a bus and a sized struct.
     unsafe {
         let found = with(bus, |session| {
-            session.roster()?.snapshot(StationAddress::new(address)?)
-        });
+            session.snapshot(StationAddress::new(address)?)
+        })
+        .flatten();
         let exists = found.is_some();
         write(snapshot, &busway_snapshot::pack(&found.unwrap_or_default())) && exists
     }
@@ -278,7 +286,7 @@ unsafe extern "C" fn report(
                 StationAddress::new(address),
                 slice(data, length, MAX_DATA).and_then(|data| unpack_report(kind, value, data)),
             ) {
-                (Some(address), Some(report)) => session.roster()?.report(address, report),
+                (Some(address), Some(report)) => session.report(address, report),
                 _ => session.misuse("`report` was given an address above 126, an unknown kind or more than 244 bytes"),
             }
         });
@@ -288,16 +296,18 @@ unsafe extern "C" fn report(
 unsafe extern "C" fn listener(bus: *const busway_bus, listener: *mut busway_listener) -> bool {
     // SAFETY: the header asks for a bus and a sized struct.
     unsafe {
-        with(bus, Session::listener).is_some_and(|found| {
-            write(
-                listener,
-                &busway_listener {
-                    slave: found.slave.into(),
-                    line: busway_line::pack(found.line),
-                    ..Growing::blank()
-                },
-            )
-        })
+        with(bus, |session| session.listener())
+            .flatten()
+            .is_some_and(|found| {
+                write(
+                    listener,
+                    &busway_listener {
+                        slave: found.slave.into(),
+                        line: busway_line::pack(found.line),
+                        ..Growing::blank()
+                    },
+                )
+            })
     }
 }
 
@@ -312,9 +322,13 @@ unsafe extern "C" fn serve(
             match read(request).map(|request| request.unpack()) {
                 Some(Ok(request)) => session.serve(request),
                 Some(Err(failure)) => Some(Reply::Failed(failure)),
-                None => session.misuse("`serve` was given a struct without its size"),
+                None => {
+                    session.misuse("`serve` was given a struct without its size");
+                    None
+                }
             }
-        });
+        })
+        .flatten();
         write(
             reply,
             &busway_reply::pack(&answer.unwrap_or(Reply::Failed(Failure::Unavailable))),

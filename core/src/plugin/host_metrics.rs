@@ -8,7 +8,7 @@ use metrics::{Counter, Gauge, Histogram, Label};
 
 use super::abi::*;
 use super::memory::{slice, text};
-use crate::runtime::lock;
+use crate::lock::lock;
 
 const MAX_SERIES: usize = 10_000;
 const MAX_LABELS: usize = 16;

@@ -13,10 +13,10 @@ use super::convert::Coded;
 use super::export::Export;
 use super::host::{HOST, enter};
 use super::memory::{list, read, text};
+use super::session::Session;
 use crate::driver::SettingKind;
+use crate::lock::lock;
 use crate::role::Role;
-use crate::runtime::lock;
-use crate::runtime::session::Session;
 
 const MAX_DRIVERS: usize = 64;
 const MAX_SETTINGS: usize = 256;
@@ -197,11 +197,11 @@ impl LoadedDriver {
         }
     }
 
-    pub(crate) fn check(&self, session: &Arc<Session>) -> bool {
+    pub(crate) fn check(&self, session: Arc<dyn Session>) -> bool {
         enter(self.check, session)
     }
 
-    pub(crate) fn run(&self, session: &Arc<Session>) -> bool {
+    pub(crate) fn run(&self, session: Arc<dyn Session>) -> bool {
         enter(self.run, session)
     }
 }

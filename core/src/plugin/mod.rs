@@ -4,9 +4,13 @@
 #![allow(unsafe_code)]
 
 pub mod abi;
+pub(crate) mod check;
+pub(crate) mod doorbell;
 pub(crate) mod export;
 pub(crate) mod guest;
 pub(crate) mod loader;
+pub(crate) mod session;
+pub(crate) mod settings;
 pub(crate) mod thread;
 
 pub(crate) mod convert;

@@ -5,15 +5,15 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use super::TICK;
-use super::cell::Cell;
 use super::runner::Runner;
-use super::session;
 use super::supervisor::{STOP_LIMIT, wait_until};
+use super::wiring::start_gateway;
 use crate::config::Table;
 use crate::image::{Image, WiringError};
 use crate::mapper::{
     Blueprint, Context, Controller, Description, FieldBus, Mapper, Refusal, Status, View,
 };
+use crate::plugin::check::check_settings;
 use crate::plugin::loader::LoadedDriver;
 use crate::role::{Access, Function, Identity, Listener, Reply, Request, Role, StationAddress};
 use crate::site::{BusPlan, GatewayPlan, settings};
@@ -65,7 +65,7 @@ fn bad_settings(plan: &BusPlan) -> Result<(), String> {
     for setting in &plan.driver.settings {
         for bad in settings::awkward_values(setting.kind) {
             let settings = settings::with_value(plan.settings, &setting.key, &bad);
-            if let Err(error) = session::check(&plan.driver, settings)
+            if let Err(error) = check_settings(&plan.driver, settings)
                 && (error.message.starts_with("it panicked")
                     || error.message.starts_with("the driver "))
             {
@@ -104,9 +104,9 @@ fn run(plan: &Arc<BusPlan>) -> Result<(), String> {
     let buses = if cyclic {
         vec![]
     } else {
-        vec![runner.bus.clone()]
+        vec![runner.wired.clone()]
     };
-    let _cell = Cell::start(Arc::new(gateway), buses, Some(&runner.bus), None)
+    let _gateway = start_gateway(Arc::new(gateway), &buses, Some(&runner.wired), None)
         .map_err(|error| error.to_string())?;
 
     runner.start();

@@ -10,10 +10,12 @@ use metrics::{Counter, counter, describe_counter};
 use super::backoff::Backoff;
 use super::bus::Bus;
 use super::capture::Capture;
-use super::session::Session;
+use super::driver_run::DriverRun;
 use super::status::{BusState, BusStatus};
+use super::wiring::WiredBus;
 use super::{TICK, realtime};
 use crate::driver::Error;
+use crate::plugin::session::Session;
 use crate::site::BusPlan;
 
 /// How long a driver may give no sign of life, beyond the timeout of its request.
@@ -21,8 +23,8 @@ const PATIENCE: Duration = Duration::from_secs(3);
 
 pub(super) struct Runner {
     pub(super) plan: Arc<BusPlan>,
-    pub(super) bus: Arc<Bus>,
-    run: Option<Run>,
+    pub(super) wired: Arc<WiredBus>,
+    run: Option<DriverThread>,
     start_at: Option<Instant>,
     backoff: Backoff,
     /// The cause and time of the failure that the driver has not yet been restarted from.
@@ -32,10 +34,11 @@ pub(super) struct Runner {
     failures: Counter,
 }
 
-struct Run {
-    session: Arc<Session>,
+struct DriverThread {
+    session: Arc<DriverRun>,
     thread: JoinHandle<()>,
-    beats: u64,
+    /// How many it had given at the last tick.
+    signs_of_life: u64,
     /// Counted in ticks, so that a suspended or starved process blames no driver.
     silent: Duration,
 }
@@ -55,9 +58,8 @@ impl Runner {
             plan.driver.role,
             capture.map(|capture| capture.tap(&plan.name, plan.driver.role)),
         )?;
-        bus.register_metrics();
         Ok(Self {
-            bus,
+            wired: WiredBus::new(bus),
             run: None,
             start_at: None,
             backoff: Backoff::new(Instant::now()),
@@ -70,31 +72,30 @@ impl Runner {
     }
 
     pub(super) fn start(&mut self) {
-        let session = Session::new(self.bus.clone(), self.plan.settings);
-        let (plan, running) = (self.plan.clone(), session.clone());
-        self.bus.set_driver(true);
+        let session = DriverRun::new(self.wired.clone(), self.plan.settings);
+        let plan = self.plan.clone();
+        let running = session.clone();
+        self.wired.set_driver(true);
         let spawned = thread::Builder::new()
             .name(format!("bus-{}", plan.name))
             .spawn(move || {
                 let _span = tracing::error_span!("bus", bus = %plan.name).entered();
                 realtime::prepare_thread(plan.priority, plan.cpu);
-                plan.driver.run(&running);
+                plan.driver.run(running.clone());
                 running.revoke();
             });
         match spawned {
             Ok(thread) => {
-                (self.run, self.failure) = (
-                    Some(Run {
-                        session,
-                        thread,
-                        beats: 0,
-                        silent: Duration::ZERO,
-                    }),
-                    None,
-                )
+                self.failure = None;
+                self.run = Some(DriverThread {
+                    session,
+                    thread,
+                    signs_of_life: 0,
+                    silent: Duration::ZERO,
+                });
             }
             Err(error) => {
-                self.bus.set_driver(false);
+                self.wired.set_driver(false);
                 self.note_failure(&format!("its thread could not start: {error}"));
                 self.start_at = Some(self.backoff.restart_at(Instant::now()));
             }
@@ -109,27 +110,29 @@ impl Runner {
             return self.start();
         }
         let Some(run) = &mut self.run else { return };
-        self.bus.ring();
-        let (beats, timeout) = run.session.pulse();
-        run.silent = if beats == std::mem::replace(&mut run.beats, beats) {
-            run.silent + TICK
+        // An idle driver gives its sign of life when it is woken.
+        self.wired.bus.doorbell.ring();
+        let signs_of_life = run.session.signs_of_life();
+        if signs_of_life == run.signs_of_life {
+            run.silent += TICK;
         } else {
-            Duration::ZERO
-        };
-        if run.silent > PATIENCE + timeout {
+            run.signs_of_life = signs_of_life;
+            run.silent = Duration::ZERO;
+        }
+        if run.silent > PATIENCE + run.session.request_timeout() {
             run.session.fail(Error::new(format!(
                 "it hung: no sign of life for {:.1?}",
                 run.silent
             )));
             run.session.revoke();
         }
-        let (finished, session) = (run.thread.is_finished(), run.session.clone());
-        if session.active().is_none() {
-            self.note_failure(
-                &session
-                    .failure()
-                    .map_or("it stopped unasked".to_owned(), |error| error.message),
-            );
+        let finished = run.thread.is_finished();
+        let session = run.session.clone();
+        if !session.is_trusted() {
+            match session.failure() {
+                Some(error) => self.note_failure(&error.message),
+                None => self.note_failure("it stopped unasked"),
+            }
         }
         // A thread that is stuck may still hold the port, so no second one is started beside it.
         if finished {
@@ -148,7 +151,9 @@ impl Runner {
 
     pub(super) fn stop(&mut self) {
         self.start_at = None;
-        self.run.as_ref().inspect(|run| run.session.stop());
+        if let Some(run) = &self.run {
+            run.session.stop();
+        }
     }
 
     pub(super) fn has_ended(&self) -> bool {
@@ -160,11 +165,13 @@ impl Runner {
     }
 
     pub(super) fn signs_of_life(&self) -> u64 {
-        self.run.as_ref().map_or(0, |run| run.session.pulse().0)
+        self.run
+            .as_ref()
+            .map_or(0, |run| run.session.signs_of_life())
     }
 
     pub(super) fn status(&self) -> BusStatus {
-        let link = self.bus.link();
+        let link = self.wired.bus.link();
         let (state, detail, since) = match self.failure.clone() {
             Some((cause, since)) if self.run.as_ref().is_some_and(|run| run.silent > PATIENCE) => {
                 (BusState::Stuck, cause, since)

@@ -7,11 +7,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::capture::Capture;
-use super::cell::Cell;
 use super::gateway::Handover;
 use super::runner::Runner;
+use super::shared_gateway::SharedGateway;
 use super::status::{BusState, SiteStatus};
-use super::{TICK, lock, realtime};
+use super::wiring::start_gateway;
+use super::{TICK, realtime};
+use crate::lock::lock;
 use crate::role::Role;
 use crate::site::{BusPlan, GatewayPlan, Site};
 
@@ -34,7 +36,7 @@ pub struct Monitor(Arc<Mutex<State>>);
 
 struct State {
     runners: Vec<Runner>,
-    cells: Vec<Arc<Cell>>,
+    gateways: Vec<Arc<SharedGateway>>,
     ticked: Instant,
 }
 
@@ -43,7 +45,7 @@ impl Runtime {
     pub fn new(capture: Option<Capture>) -> io::Result<Self> {
         let state = Arc::new(Mutex::new(State {
             runners: Vec::new(),
-            cells: Vec::new(),
+            gateways: Vec::new(),
             ticked: Instant::now(),
         }));
         let weak = Arc::downgrade(&state);
@@ -73,30 +75,34 @@ impl Runtime {
             }
         }
         for plan in &site.gateways {
-            if !state.cells.iter().any(|cell| cell.plan.name == plan.name) {
+            if !state
+                .gateways
+                .iter()
+                .any(|shared| shared.plan.name == plan.name)
+            {
                 let find = |name: &str| {
                     state
                         .runners
                         .iter()
                         .find(|runner| runner.plan.name == name)
-                        .map(|runner| runner.bus.clone())
+                        .map(|runner| runner.wired.clone())
                 };
-                let buses = plan
+                let buses: Vec<_> = plan
                     .buses
                     .iter()
                     .filter_map(|bus| find(&bus.name))
                     .collect();
                 let controller = plan.station.as_ref().and_then(|(bus, _)| find(bus));
                 let handover = handovers.remove(&plan.name);
-                let cell = Cell::start(plan.clone(), buses, controller.as_deref(), handover)?;
-                state.cells.push(cell);
+                let shared = start_gateway(plan.clone(), &buses, controller.as_deref(), handover)?;
+                state.gateways.push(shared);
                 tracing::info!(gateway = %plan.name, "started with profile {}", plan.profile);
             }
         }
-        state.cells.sort_by_key(|cell| {
+        state.gateways.sort_by_key(|shared| {
             site.gateways
                 .iter()
-                .position(|plan| plan.name == cell.plan.name)
+                .position(|plan| plan.name == shared.plan.name)
         });
         for runner in &mut state.runners[running..] {
             runner.start();
@@ -126,19 +132,22 @@ impl Runtime {
                 .iter()
                 .any(|new| new.name == old.name && new.fingerprint == old.fingerprint)
         };
-        let running = lock(&self.state).cells.clone();
+        let running = lock(&self.state).gateways.clone();
         let (staying, leaving): (Vec<_>, Vec<_>) =
-            running.into_iter().partition(|cell| stays(&cell.plan));
+            running.into_iter().partition(|shared| stays(&shared.plan));
         let mut arriving = gateways.to_vec();
-        arriving.retain(|new| !staying.iter().any(|cell| cell.plan.name == new.name));
+        arriving.retain(|new| !staying.iter().any(|shared| shared.plan.name == new.name));
         self.collect_last_outputs(&leaving);
         let handovers = stop_gateways(&leaving, arriving);
 
         let mut state = lock(&self.state);
-        state.cells = staying;
-        for (bus, address) in leaving.iter().filter_map(|cell| cell.plan.station.as_ref()) {
+        state.gateways = staying;
+        for (bus, address) in leaving
+            .iter()
+            .filter_map(|shared| shared.plan.station.as_ref())
+        {
             if let Some(runner) = state.runners.iter().find(|runner| runner.plan.name == *bus) {
-                runner.bus.set_station(*address, None);
+                runner.wired.remove_station(*address);
             }
         }
         let goes = |runner: &mut Runner| {
@@ -147,36 +156,39 @@ impl Runtime {
                 .iter()
                 .any(|new| new.name == old.name && new.fingerprint == old.fingerprint);
             // A field bus goes with its gateway.
-            let has_gateway = runner.bus.role == Role::CyclicDevice
-                || runner.bus.lane().is_some_and(|(cell, _)| stays(&cell.plan));
+            let has_gateway = runner.wired.bus.role == Role::CyclicDevice
+                || runner
+                    .wired
+                    .owner()
+                    .is_some_and(|(shared, _)| stays(&shared.plan));
             !is_unchanged || !has_gateway
         };
         let runners: Vec<Runner> = state.runners.extract_if(.., goes).collect();
         drop(state);
 
         stop_drivers(runners);
-        for cell in &leaving {
-            tracing::info!(gateway = %cell.plan.name, "stopped");
+        for shared in &leaving {
+            tracing::info!(gateway = %shared.plan.name, "stopped");
         }
         handovers
     }
 
     /// A driver with an ASIC's timing has hardware that acknowledges outputs before the gateway has
     /// them. This takes its stations off the bus, and waits for the last of those outputs.
-    fn collect_last_outputs(&self, leaving: &[Arc<Cell>]) {
+    fn collect_last_outputs(&self, leaving: &[Arc<SharedGateway>]) {
         let mut waiting = leaving.to_vec();
         {
             let runners = &lock(&self.state).runners;
-            waiting.retain(|cell| {
+            waiting.retain(|shared| {
                 let mut buses = runners.iter().map(|runner| &runner.plan);
-                buses.any(|bus| bus.driver.asic_timing && cell.plan.uses(&bus.name))
+                buses.any(|bus| bus.driver.asic_timing && shared.plan.uses(&bus.name))
             });
         }
-        for cell in &waiting {
-            cell.with(|gateway, _| gateway.withdraw());
+        for shared in &waiting {
+            shared.with(|gateway, _| gateway.withdraw());
         }
         wait_until(WITHDRAWAL_LIMIT, || {
-            waiting.retain(|cell| cell.with(|gateway, _| gateway.phase().is_exchanging()));
+            waiting.retain(|shared| shared.with(|gateway, _| gateway.phase().is_exchanging()));
             waiting.is_empty()
         });
     }
@@ -187,18 +199,22 @@ impl Monitor {
     pub fn status(&self) -> SiteStatus {
         let buses = lock(&self.0).runners.iter().map(Runner::status).collect();
         SiteStatus {
-            gateways: self.cells().iter().map(|cell| cell.status()).collect(),
+            gateways: self
+                .gateways()
+                .iter()
+                .map(|shared| shared.status())
+                .collect(),
             buses,
         }
     }
 
     /// The gateways that are not in data exchange; `None` while none has started.
     pub fn not_ready(&self) -> Option<Vec<String>> {
-        let cells = self.cells();
-        let waiting = cells
+        let gateways = self.gateways();
+        let waiting = gateways
             .iter()
-            .filter(|cell| !cell.with(|gateway, _| gateway.phase().is_ready()));
-        (!cells.is_empty()).then(|| waiting.map(|cell| cell.plan.name.clone()).collect())
+            .filter(|shared| !shared.with(|gateway, _| gateway.phase().is_ready()));
+        (!gateways.is_empty()).then(|| waiting.map(|shared| shared.plan.name.clone()).collect())
     }
 
     /// Whether the process still supervises its buses.
@@ -215,15 +231,15 @@ impl Monitor {
                 .all(|runner| runner.status().state != BusState::Stuck)
     }
 
-    fn cells(&self) -> Vec<Arc<Cell>> {
-        lock(&self.0).cells.clone()
+    fn gateways(&self) -> Vec<Arc<SharedGateway>> {
+        lock(&self.0).gateways.clone()
     }
 }
 
 /// Has the gateways deliver their safe states, all at the same time. Returns what each leaves to its
 /// successor among `arriving`, by that one's name.
 fn stop_gateways(
-    leaving: &[Arc<Cell>],
+    leaving: &[Arc<SharedGateway>],
     mut arriving: Vec<Arc<GatewayPlan>>,
 ) -> HashMap<String, Handover> {
     let mut claim = |is_successor: &dyn Fn(&GatewayPlan) -> bool| {
@@ -232,26 +248,26 @@ fn stop_gateways(
     };
     let mut successors: Vec<_> = leaving
         .iter()
-        .map(|cell| claim(&|new| new.name == cell.plan.name))
+        .map(|shared| claim(&|new| new.name == shared.plan.name))
         .collect();
-    for (cell, successor) in leaving.iter().zip(&mut successors) {
+    for (shared, successor) in leaving.iter().zip(&mut successors) {
         // To the PLC, a gateway that is renamed is still the same station.
-        if successor.is_none() && cell.plan.station.is_some() {
-            *successor = claim(&|new| new.station == cell.plan.station);
+        if successor.is_none() && shared.plan.station.is_some() {
+            *successor = claim(&|new| new.station == shared.plan.station);
         }
-        cell.with(|gateway, now| gateway.shut_down(now, successor.as_deref()));
+        shared.with(|gateway, now| gateway.shut_down(now, successor.as_deref()));
     }
 
     // Each gateway bounds its own stop.
     let mut stopping = leaving.to_vec();
     wait_until(Duration::MAX, || {
-        stopping.retain(|cell| !cell.with(|gateway, now| gateway.poll_stopped(now)));
+        stopping.retain(|shared| !shared.with(|gateway, now| gateway.poll_stopped(now)));
         stopping.is_empty()
     });
 
     let mut handovers = HashMap::new();
-    for (cell, successor) in leaving.iter().zip(successors) {
-        let handover = cell.with(|gateway, now| gateway.finish(now));
+    for (shared, successor) in leaving.iter().zip(successors) {
+        let handover = shared.with(|gateway, now| gateway.finish(now));
         if let (Some(successor), Some(handover)) = (successor, handover) {
             handovers.insert(successor.name.clone(), handover);
         }
@@ -274,7 +290,9 @@ fn supervise(state: &Weak<Mutex<State>>) {
         let now = Instant::now();
         {
             let mut state = lock(&state);
-            state.runners.iter_mut().for_each(|runner| runner.tick(now));
+            for runner in &mut state.runners {
+                runner.tick(now);
+            }
             state.ticked = now;
         }
         drop(state);

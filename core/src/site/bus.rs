@@ -5,9 +5,10 @@ use std::sync::Arc;
 use super::{Catalog, settings};
 use crate::config::{ConfigError, Node, Table, did_you_mean};
 use crate::driver::SettingKind;
+use crate::plugin::check::check_settings;
 use crate::plugin::loader::{LoadedDriver, load_plugin};
+use crate::plugin::settings::Settings;
 use crate::role::Line;
-use crate::runtime::session::{self, Settings};
 
 /// The keys of a bus that belong to the runtime, not to its driver.
 const OWN_KEYS: [&str; 4] = ["driver", "plugin", "priority", "cpu"];
@@ -75,7 +76,7 @@ impl BusPlan {
         table.allow(&known).map_err(|error| error.noting(&origin))?;
         let settings =
             settings::read(name, table, &driver.settings).map_err(|error| error.noting(&origin))?;
-        let line = session::check(&driver, settings).map_err(|error| {
+        let line = check_settings(&driver, settings).map_err(|error| {
             let cause = format!("{}{origin}", error.message);
             match error.setting.and_then(|key| table.get(&key)) {
                 Some(node) => node.error(cause),

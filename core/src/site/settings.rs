@@ -6,7 +6,7 @@ use std::ffi::CString;
 use crate::config::{ConfigError, Node, Table};
 use crate::driver::SettingKind;
 use crate::plugin::loader::LoadedSetting;
-use crate::runtime::session::Settings;
+use crate::plugin::settings::Settings;
 
 /// The longest value, in bytes.
 const MAX_VALUE: usize = 4000;

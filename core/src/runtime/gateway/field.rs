@@ -3,21 +3,11 @@
 use std::time::{Duration, Instant};
 
 use super::{Gateway, Phase};
-use crate::role::{Access, Failure, IfBlocked, Listener, Reply, Request, Role};
+use crate::plugin::session::Next;
+use crate::role::{Access, Failure, IfBlocked, Listener, Reply, Role};
 
 /// Without a driver, a request fails after its timeout or this, whichever is shorter.
 const STAND_IN_WAIT: Duration = Duration::from_millis(250);
-
-/// What a client bus does next.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Next {
-    /// Sends this now.
-    Send(Request),
-    /// Asks again then.
-    At(Instant),
-    /// Waits to be woken.
-    Nothing,
-}
 
 #[derive(Default)]
 pub(super) struct Lane {

@@ -9,7 +9,6 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use field::Next;
 pub use stop::Handover;
 
 use super::backoff::Backoff;

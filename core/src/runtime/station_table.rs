@@ -9,7 +9,7 @@ use std::thread::Thread;
 use std::time::Instant;
 
 use super::gateway::Gateway;
-use super::lock;
+use crate::lock::lock;
 use crate::plugin::convert::{pack_report, unpack_report};
 use crate::role::{MAX_DATA, Report, Snapshot, Station, StationAddress, Verdict};
 
@@ -20,21 +20,24 @@ const RING: usize = 1024;
 const BACKLOG: usize = 64;
 
 /// The stations of one bus, as its driver sees them.
-pub(crate) struct Roster {
+pub(super) struct StationTable {
     /// Locked by the driver's threads alone.
-    ports: Mutex<Vec<Option<Port>>>,
+    ends: Mutex<Vec<Option<DriverEnd>>>,
     /// Stations that come and go. The driver only tries this lock, and is woken after each change.
-    changes: Mutex<Vec<(StationAddress, Option<Port>)>>,
+    changes: Mutex<Vec<(StationAddress, Option<DriverEnd>)>>,
 }
 
 /// The driver's end of a channel.
-pub(super) struct Port {
+pub(super) struct DriverEnd {
     station: Station,
     reports: rtrb::Producer<Record>,
     snapshots: triple_buffer::Output<Published>,
+    /// The ring was full. The driver sets it, and the gateway clears it once it has let go.
     overflowed: Arc<AtomicBool>,
+    /// A field bus will collect the reports soon, so the gateway's thread may sleep on.
     attended: Arc<AtomicBool>,
     gateway_thread: Thread,
+    /// The latest report, since the same outputs need not go twice.
     last: Option<Record>,
     /// How many reports have asked for a verdict.
     asked: u64,
@@ -43,11 +46,12 @@ pub(super) struct Port {
 }
 
 /// The gateway's end of a channel.
-pub(super) struct Feed {
+pub(super) struct GatewayEnd {
     reports: rtrb::Consumer<Record>,
     snapshots: triple_buffer::Input<Published>,
     overflowed: Arc<AtomicBool>,
     attended: Arc<AtomicBool>,
+    /// How many reports that ask for a verdict the gateway has taken in.
     answered: u64,
     last: Published,
 }
@@ -66,12 +70,13 @@ struct Record {
     data: [u8; MAX_DATA],
 }
 
-pub(super) fn channel(station: Station, gateway_thread: Thread) -> (Port, Feed) {
+pub(super) fn channel(station: Station, gateway_thread: Thread) -> (DriverEnd, GatewayEnd) {
     let (producer, consumer) = rtrb::RingBuffer::new(RING);
     let (input, output) = triple_buffer::triple_buffer(&Published::default());
-    let [overflowed, attended] = [(); 2].map(|()| Arc::<AtomicBool>::default());
+    let overflowed = Arc::new(AtomicBool::new(false));
+    let attended = Arc::new(AtomicBool::new(false));
     (
-        Port {
+        DriverEnd {
             station,
             reports: producer,
             snapshots: output,
@@ -82,7 +87,7 @@ pub(super) fn channel(station: Station, gateway_thread: Thread) -> (Port, Feed) 
             asked: 0,
             broken: false,
         },
-        Feed {
+        GatewayEnd {
             reports: consumer,
             snapshots: input,
             overflowed,
@@ -97,46 +102,46 @@ fn asks_for_verdict(report: Report<'_>) -> bool {
     matches!(report, Report::Parameters { .. } | Report::Configuration(_))
 }
 
-impl Roster {
+impl StationTable {
     pub(super) fn new() -> Self {
         Self {
-            ports: Mutex::new((0..127).map(|_| None).collect()),
+            ends: Mutex::new((0..127).map(|_| None).collect()),
             changes: Mutex::default(),
         }
     }
 
-    pub(super) fn set(&self, address: StationAddress, port: Option<Port>) {
+    pub(super) fn set(&self, address: StationAddress, end: Option<DriverEnd>) {
         let mut changes = lock(&self.changes);
         changes.retain(|(other, _)| *other != address);
-        changes.push((address, port));
+        changes.push((address, end));
     }
 
-    pub(crate) fn station(&self, address: StationAddress) -> Option<Station> {
-        let mut ports = lock(&self.ports);
+    pub(super) fn station(&self, address: StationAddress) -> Option<Station> {
+        let mut ends = lock(&self.ends);
         if let Ok(mut changes) = self.changes.try_lock() {
-            changes
-                .drain(..)
-                .for_each(|(address, port)| ports[usize::from(address.get())] = port);
+            for (address, end) in changes.drain(..) {
+                ends[usize::from(address.get())] = end;
+            }
         }
-        ports[usize::from(address.get())]
+        ends[usize::from(address.get())]
             .as_ref()
-            .map(|port| port.station.clone())
+            .map(|driver| driver.station.clone())
     }
 
-    pub(crate) fn snapshot(&self, address: StationAddress) -> Option<Snapshot> {
-        lock(&self.ports)[usize::from(address.get())]
+    pub(super) fn snapshot(&self, address: StationAddress) -> Option<Snapshot> {
+        lock(&self.ends)[usize::from(address.get())]
             .as_mut()
-            .map(Port::snapshot)
+            .map(DriverEnd::snapshot)
     }
 
-    pub(crate) fn report(&self, address: StationAddress, report: Report<'_>) -> Option<()> {
-        lock(&self.ports)[usize::from(address.get())]
-            .as_mut()
-            .map(|port| port.report(report))
+    pub(super) fn report(&self, address: StationAddress, report: Report<'_>) {
+        if let Some(end) = &mut lock(&self.ends)[usize::from(address.get())] {
+            end.report(report);
+        }
     }
 }
 
-impl Port {
+impl DriverEnd {
     fn snapshot(&mut self) -> Snapshot {
         let Published { answered, snapshot } = self.snapshots.read();
         let mut snapshot = snapshot.clone();
@@ -165,7 +170,8 @@ impl Port {
         // Rather than lose an edge unseen, the station leaves data exchange.
         if self.overflowed.load(Ordering::Acquire) || self.reports.push(record.clone()).is_err() {
             self.overflowed.store(true, Ordering::Release);
-            (self.broken, self.last) = (true, None);
+            self.broken = true;
+            self.last = None;
         } else {
             self.asked += u64::from(asks_for_verdict(report));
             self.broken &= !matches!(report, Report::Parameters { .. });
@@ -185,7 +191,7 @@ impl Port {
     }
 }
 
-impl Feed {
+impl GatewayEnd {
     /// Hands the gateway all that the driver has reported.
     pub(super) fn drain(&mut self, now: Instant, gateway: &mut Gateway) {
         self.attended.store(false, Ordering::Relaxed);
@@ -236,53 +242,53 @@ mod tests {
     use super::*;
     use crate::role::Identity;
 
-    fn accepted() -> (Port, Feed) {
+    fn accepted() -> (DriverEnd, GatewayEnd) {
         let station = Station::new(StationAddress::new(1).unwrap(), "g", Identity::default());
-        let (port, mut feed) = channel(station, std::thread::current());
-        feed.publish(Snapshot::new(Verdict::Accepted, &[], 2, &[], false));
-        (port, feed)
+        let (driver, mut gateway) = channel(station, std::thread::current());
+        gateway.publish(Snapshot::new(Verdict::Accepted, &[], 2, &[], false));
+        (driver, gateway)
     }
 
     #[test]
     fn an_old_verdict_never_answers_new_parameters() {
-        let (mut port, _feed) = accepted();
-        assert_eq!(port.snapshot().verdict(), Verdict::Accepted);
-        port.report(Report::Parameters {
+        let (mut driver, _gateway) = accepted();
+        assert_eq!(driver.snapshot().verdict(), Verdict::Accepted);
+        driver.report(Report::Parameters {
             ident: 0,
             data: &[],
         });
-        assert_eq!(port.snapshot().verdict(), Verdict::Pending);
+        assert_eq!(driver.snapshot().verdict(), Verdict::Pending);
     }
 
     #[test]
     fn only_changed_outputs_take_room() {
-        let (mut port, feed) = accepted();
+        let (mut driver, gateway) = accepted();
         for outputs in [[0, 0], [0, 0], [0, 1], [0, 0], [0, 0]] {
-            port.report(Report::Outputs(&outputs));
+            driver.report(Report::Outputs(&outputs));
         }
-        assert_eq!(feed.reports.slots(), 3);
+        assert_eq!(gateway.reports.slots(), 3);
     }
 
     #[test]
     fn outputs_wake_no_thread_while_a_visit_is_expected_and_few_wait() {
-        let (mut port, feed) = accepted();
-        assert!(port.needs_waking());
-        feed.expect_visit();
+        let (mut driver, gateway) = accepted();
+        assert!(driver.needs_waking());
+        gateway.expect_visit();
         for count in 0..BACKLOG as u16 {
-            assert!(!port.needs_waking());
-            port.report(Report::Outputs(&count.to_be_bytes()));
+            assert!(!driver.needs_waking());
+            driver.report(Report::Outputs(&count.to_be_bytes()));
         }
-        assert!(port.needs_waking());
+        assert!(driver.needs_waking());
     }
 
     #[test]
     fn a_full_ring_takes_the_station_out_of_data_exchange() {
-        let (mut port, _feed) = accepted();
+        let (mut driver, _gateway) = accepted();
         for count in 0..RING as u16 {
-            port.report(Report::Outputs(&count.to_be_bytes()));
+            driver.report(Report::Outputs(&count.to_be_bytes()));
         }
-        assert_eq!(port.snapshot().verdict(), Verdict::Accepted);
-        port.report(Report::Outputs(&[0xFF, 0xFF]));
-        assert_eq!(port.snapshot().verdict(), Verdict::Unconfigured);
+        assert_eq!(driver.snapshot().verdict(), Verdict::Accepted);
+        driver.report(Report::Outputs(&[0xFF, 0xFF]));
+        assert_eq!(driver.snapshot().verdict(), Verdict::Unconfigured);
     }
 }

@@ -1,0 +1,194 @@
+//! One call of a driver's `run`: leads what the driver says to its bus and gateways, while the
+//! driver is trusted.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use super::shared_gateway::SharedGateway;
+use super::station_table::StationTable;
+use super::wiring::WiredBus;
+use crate::driver::{Direction, Error, Protocol};
+use crate::plugin::doorbell::Doorbell;
+use crate::plugin::session::{Next, Session};
+use crate::plugin::settings::Settings;
+use crate::role::{Listener, Reply, Report, Request, Role, Snapshot, Station, StationAddress};
+
+pub(super) struct DriverRun {
+    wired: Arc<WiredBus>,
+    settings: &'static Settings,
+    failure: OnceLock<Error>,
+    stopping: AtomicBool,
+    /// The driver is no longer trusted, and what it says is ignored.
+    revoked: AtomicBool,
+    signs_of_life: AtomicU64,
+    /// The timeout of the request in progress, in milliseconds, plus one; otherwise 0.
+    in_flight: AtomicU64,
+}
+
+impl DriverRun {
+    pub(super) fn new(wired: Arc<WiredBus>, settings: &'static Settings) -> Arc<Self> {
+        // A driver that starts again knows nothing of what its last run was told.
+        wired.bus.doorbell.ring_changed();
+        Arc::new(Self {
+            wired,
+            settings,
+            failure: OnceLock::new(),
+            stopping: AtomicBool::new(false),
+            revoked: AtomicBool::new(false),
+            signs_of_life: AtomicU64::new(0),
+            in_flight: AtomicU64::new(0),
+        })
+    }
+
+    pub(super) fn is_trusted(&self) -> bool {
+        !self.revoked.load(Ordering::Acquire)
+    }
+
+    pub(super) fn failure(&self) -> Option<&Error> {
+        self.failure.get()
+    }
+
+    /// Asks the driver to return.
+    pub(super) fn stop(&self) {
+        self.stopping.store(true, Ordering::Release);
+        self.doorbell().ring();
+    }
+
+    pub(super) fn signs_of_life(&self) -> u64 {
+        self.signs_of_life.load(Ordering::Relaxed)
+    }
+
+    /// The timeout of the request in progress; zero without one.
+    pub(super) fn request_timeout(&self) -> Duration {
+        Duration::from_millis(self.in_flight.load(Ordering::Relaxed))
+    }
+
+    /// Whether a function of `role` may be called. A driver of another role loses its trust.
+    fn may_act_as(&self, role: Role) -> bool {
+        if self.is_trusted() && self.wired.bus.role != role {
+            self.misuse("it called a function of another role");
+        }
+        self.is_trusted()
+    }
+
+    fn stations(&self) -> Option<&StationTable> {
+        if !self.may_act_as(Role::CyclicDevice) {
+            return None;
+        }
+        self.wired.stations.as_ref()
+    }
+
+    /// The gateway of a field bus, and the bus's index there.
+    fn owner(&self, role: Role) -> Option<(Arc<SharedGateway>, usize)> {
+        if !self.may_act_as(role) {
+            return None;
+        }
+        self.wired.owner()
+    }
+}
+
+impl Session for DriverRun {
+    fn settings(&self) -> &'static Settings {
+        self.settings
+    }
+
+    fn doorbell(&self) -> &Doorbell {
+        &self.wired.bus.doorbell
+    }
+
+    fn fail(&self, error: Error) {
+        self.failure.get_or_init(|| error);
+    }
+
+    /// It also turns the driver's data bad.
+    fn revoke(&self) {
+        if !self.revoked.swap(true, Ordering::AcqRel) {
+            self.stop();
+            self.wired.set_driver(false);
+        }
+    }
+
+    fn is_stopping(&self) -> bool {
+        self.stopping.load(Ordering::Acquire)
+    }
+
+    fn alive(&self) {
+        if self.is_trusted() {
+            self.signs_of_life.fetch_add(1, Ordering::Relaxed);
+        }
+    }
+
+    fn set_link(&self, up: bool, detail: String) {
+        if self.is_trusted() {
+            self.wired.bus.set_link(up, detail);
+        }
+    }
+
+    fn traffic(&self, direction: Direction, protocol: Protocol, bytes: &[u8]) {
+        self.wired.bus.traffic(direction, protocol, bytes);
+    }
+
+    fn is_capturing(&self) -> bool {
+        self.wired.bus.is_capturing()
+    }
+
+    fn next_request(&self) -> Next {
+        let Some((gateway, index)) = self.owner(Role::Client) else {
+            return Next::Nothing;
+        };
+        if self.in_flight.load(Ordering::Relaxed) != 0 {
+            self.misuse("it took a request before it had completed the last");
+            return Next::Nothing;
+        }
+        let next = gateway.next_request(index, || self.is_trusted());
+        if let Next::Send(request) = &next {
+            let timeout_ms = request.timeout.as_millis() as u64;
+            self.in_flight.store(timeout_ms + 1, Ordering::Relaxed);
+        }
+        next
+    }
+
+    fn complete(&self, reply: Reply) {
+        let Some((gateway, index)) = self.owner(Role::Client) else {
+            return;
+        };
+        self.alive();
+        if self.in_flight.swap(0, Ordering::Relaxed) == 0 {
+            return self.misuse("it completed a request that it had not taken");
+        }
+        gateway.with(|gateway, now| {
+            // Checked again under the gateway's lock: once revoked, another request is in progress.
+            if self.is_trusted() {
+                gateway.handle_reply(now, index, reply);
+            }
+        });
+    }
+
+    fn station(&self, address: StationAddress) -> Option<Station> {
+        self.stations()?.station(address)
+    }
+
+    fn snapshot(&self, address: StationAddress) -> Option<Snapshot> {
+        self.stations()?.snapshot(address)
+    }
+
+    fn report(&self, address: StationAddress, report: Report<'_>) {
+        if let Some(stations) = self.stations() {
+            stations.report(address, report);
+        }
+    }
+
+    fn listener(&self) -> Option<Listener> {
+        let (gateway, index) = self.owner(Role::Server)?;
+        gateway.with(|gateway, now| gateway.listener(now, index))
+    }
+
+    fn serve(&self, request: Request) -> Option<Reply> {
+        let (gateway, index) = self.owner(Role::Server)?;
+        gateway.with(|gateway, now| {
+            self.is_trusted()
+                .then(|| gateway.serve(now, index, request.access, &request.data))
+        })
+    }
+}

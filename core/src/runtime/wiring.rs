@@ -1,0 +1,105 @@
+//! Which gateways are on a bus.
+//!
+//! A gateway holds its buses, and a bus only points to its gateways. So a gateway ends when the
+//! supervisor lets go of it, whatever its drivers do.
+
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
+
+use super::bus::Bus;
+use super::gateway::Handover;
+use super::shared_gateway::SharedGateway;
+use super::station_table::{self, DriverEnd, StationTable};
+use crate::lock::lock;
+use crate::role::{Departure, Report, Role, Station, StationAddress};
+use crate::site::GatewayPlan;
+
+/// A bus, and the ways from it to its gateways.
+pub(super) struct WiredBus {
+    pub(super) bus: Arc<Bus>,
+    /// Only a controller's bus has stations.
+    pub(super) stations: Option<StationTable>,
+    /// The gateways behind those stations.
+    controlled: Mutex<Vec<Weak<SharedGateway>>>,
+    /// The gateway of a field bus, and the bus's index there.
+    owner: OnceLock<(Weak<SharedGateway>, usize)>,
+}
+
+/// Starts a gateway, and joins it to its field buses and its controller's bus.
+pub(super) fn start_gateway(
+    plan: Arc<GatewayPlan>,
+    field: &[Arc<WiredBus>],
+    controller: Option<&WiredBus>,
+    handover: Option<Handover>,
+) -> io::Result<Arc<SharedGateway>> {
+    let buses = field.iter().map(|wired| wired.bus.clone()).collect();
+    let gateway = SharedGateway::start(plan, buses, handover)?;
+    for (index, wired) in field.iter().enumerate() {
+        wired
+            .owner
+            .get_or_init(|| (Arc::downgrade(&gateway), index));
+    }
+    if let (Some(controller), Some((_, address))) = (controller, &gateway.plan.station) {
+        controller.add_station(*address, &gateway);
+    }
+    Ok(gateway)
+}
+
+impl WiredBus {
+    pub(super) fn new(bus: Bus) -> Arc<Self> {
+        Arc::new(Self {
+            stations: (bus.role == Role::CyclicDevice).then(StationTable::new),
+            bus: Arc::new(bus),
+            controlled: Mutex::default(),
+            owner: OnceLock::new(),
+        })
+    }
+
+    /// The gateway of a client or server bus, and the bus's index there.
+    pub(super) fn owner(&self) -> Option<(Arc<SharedGateway>, usize)> {
+        let (gateway, index) = self.owner.get()?;
+        Some((gateway.upgrade()?, *index))
+    }
+
+    /// Tells its gateways whether it has a working driver.
+    pub(super) fn set_driver(&self, working: bool) {
+        if let Some((gateway, index)) = self.owner() {
+            gateway.with(|gateway, now| gateway.set_driver(now, index, working));
+        }
+        if !working {
+            let left = Report::Left(Departure::LinkDown);
+            for gateway in lock(&self.controlled).iter().filter_map(Weak::upgrade) {
+                gateway.with(|gateway, now| gateway.handle_report(now, left));
+            }
+        }
+    }
+
+    pub(super) fn remove_station(&self, address: StationAddress) {
+        self.set_station(address, None);
+    }
+
+    fn add_station(&self, address: StationAddress, gateway: &Arc<SharedGateway>) {
+        // By this number, a driver tells a new gateway from the one that had its address before.
+        static SERIAL: AtomicU64 = AtomicU64::new(1);
+        let plan = &gateway.plan;
+        let station = Station {
+            serial: SERIAL.fetch_add(1, Ordering::Relaxed),
+            ..Station::new(address, &plan.name, plan.blueprint.identity())
+        };
+        let (driver_end, gateway_end) = station_table::channel(station, gateway.thread());
+        gateway.set_controller(gateway_end);
+
+        let mut controlled = lock(&self.controlled);
+        controlled.retain(|gateway| gateway.strong_count() > 0);
+        controlled.push(Arc::downgrade(gateway));
+        self.set_station(address, Some(driver_end));
+    }
+
+    fn set_station(&self, address: StationAddress, end: Option<DriverEnd>) {
+        if let Some(stations) = &self.stations {
+            stations.set(address, end);
+            self.bus.doorbell.ring_changed();
+        }
+    }
+}
