@@ -10,14 +10,15 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing_subscriber::filter::LevelFilter;
 
 use crate::args::LogFormat;
-use crate::telemetry::{STARTED, Telemetry};
+use crate::report::STARTED;
+use crate::telemetry::Telemetry;
 use crate::{http, logging};
 
 const HOUSEKEEPING: Duration = Duration::from_secs(1);
 
 /// What a signal asks for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Wish {
+pub(crate) enum SignalRequest {
     Stop,
     Reload,
 }
@@ -41,7 +42,7 @@ pub(crate) fn attend(
     listener: TcpListener,
     monitor: Monitor,
     telemetry: Telemetry,
-) -> std::io::Result<Receiver<Wish>> {
+) -> std::io::Result<Receiver<SignalRequest>> {
     let runtime = runtime()?;
     let signals = runtime.block_on(async {
         std::io::Result::Ok([
@@ -50,11 +51,11 @@ pub(crate) fn attend(
             signal(SignalKind::hangup())?,
         ])
     })?;
-    let (wishes, heard) = channel();
+    let (requests, heard) = channel();
     std::thread::Builder::new()
         .name("http".into())
         .spawn(move || {
-            runtime.spawn(hear(signals, wishes));
+            runtime.spawn(hear(signals, requests));
             runtime.spawn(keep_house(monitor.clone(), telemetry.clone()));
             runtime.block_on(async {
                 if let Err(error) = http::serve(listener, monitor, telemetry).await {
@@ -73,21 +74,24 @@ pub(crate) fn notify(states: &[NotifyState<'_>]) {
     }
 }
 
-async fn hear([mut interrupt, mut terminate, mut hangup]: [Signal; 3], wishes: Sender<Wish>) {
+async fn hear(
+    [mut interrupt, mut terminate, mut hangup]: [Signal; 3],
+    requests: Sender<SignalRequest>,
+) {
     let mut stopping = false;
     loop {
-        let wish = tokio::select! {
-            _ = interrupt.recv() => Wish::Stop,
-            _ = terminate.recv() => Wish::Stop,
-            _ = hangup.recv() => Wish::Reload,
+        let request = tokio::select! {
+            _ = interrupt.recv() => SignalRequest::Stop,
+            _ = terminate.recv() => SignalRequest::Stop,
+            _ = hangup.recv() => SignalRequest::Reload,
         };
-        if wish == Wish::Stop && std::mem::replace(&mut stopping, true) {
+        if request == SignalRequest::Stop && std::mem::replace(&mut stopping, true) {
             tracing::error!("a second signal: exiting without waiting for the safe state");
             logging::flush();
             std::process::exit(1);
         }
         // Nobody listens once the site is stopping.
-        let _ = wishes.send(wish);
+        let _ = requests.send(request);
     }
 }
 

@@ -1,6 +1,7 @@
 //! The status as `/api/v1/status` gives it. Times are seconds since 1970.
 
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 use std::time::{Duration, Instant, SystemTime};
 
 use busway_core::internal::{BusState, BusStatus, GatewayStatus, NO_WATCHDOG, SiteStatus};
@@ -9,7 +10,9 @@ use busway_core::role::Role;
 use serde::{Deserialize, Serialize};
 
 use crate::logging;
-use crate::telemetry::STARTED;
+
+/// When the process started; forced at start-up.
+pub(crate) static STARTED: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 /// A safe value that is owed for less than this is only on its way.
 const OWED_GRACE: Duration = Duration::from_millis(500);

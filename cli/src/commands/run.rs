@@ -14,7 +14,7 @@ use crate::args::RunArgs;
 use crate::catalog;
 use crate::failure::Failure;
 use crate::pcapng::{CaptureFile, Packet};
-use crate::process::{self, Wish, notify};
+use crate::process::{self, SignalRequest, notify};
 
 /// How often captured frames are written out.
 const CAPTURE_PERIOD: Duration = Duration::from_millis(20);
@@ -36,13 +36,13 @@ pub(crate) fn run(args: &RunArgs) -> Result<(), Failure> {
         env!("CARGO_PKG_VERSION"),
         listener.local_addr()?
     );
-    let wishes = process::attend(listener, runtime.monitor(), telemetry)?;
+    let requests = process::attend(listener, runtime.monitor(), telemetry)?;
     let started = apply(&mut runtime, &site);
     if started.is_ok() {
         notify(&[NotifyState::Ready]);
-        wishes
+        requests
             .iter()
-            .take_while(|&wish| wish == Wish::Reload)
+            .take_while(|&request| request == SignalRequest::Reload)
             .for_each(|_| reload(&mut runtime, &args.site, &site));
     }
     notify(&[NotifyState::Stopping]);

@@ -23,7 +23,7 @@ use crate::args::{DemoArgs, LogFormat};
 use crate::catalog;
 use crate::failure::Failure;
 use crate::output::Page;
-use crate::process::{self, Wish};
+use crate::process::{self, SignalRequest};
 use field::Plant;
 use plc::Plc;
 use scenario::Scenario;
@@ -95,7 +95,7 @@ pub(crate) fn run(args: &DemoArgs) -> Result<(), Failure> {
         .line("")
         .print()?;
     let mut runtime = Runtime::new(None)?;
-    let wishes = process::attend(listener, runtime.monitor(), telemetry)?;
+    let signals = process::attend(listener, runtime.monitor(), telemetry)?;
     runtime.apply(&site)?;
     wait_for_ports(&runtime.monitor());
 
@@ -119,7 +119,7 @@ pub(crate) fn run(args: &DemoArgs) -> Result<(), Failure> {
     let end = args
         .seconds
         .map(|seconds| start + Duration::from_secs(seconds.into()));
-    let flows = play(&scenario, &plc, &plant, &wishes, (start, end));
+    let flows = play(&scenario, &plc, &plant, &signals, (start, end));
     runtime.stop();
 
     let [up, down] = flows?.map(|flow| flow.arrived.len());
@@ -175,7 +175,7 @@ fn play(
     scenario: &Scenario,
     plc: &Plc,
     plant: &Plant,
-    wishes: &Receiver<Wish>,
+    signals: &Receiver<SignalRequest>,
     (start, end): (Instant, Option<Instant>),
 ) -> Result<[Flow; 2], Failure> {
     let [mut up, mut down]: [Flow; 2] = Default::default();
@@ -188,7 +188,7 @@ fn play(
         plant.temperature.store(temperature, Ordering::Relaxed);
         let (mut measured, mut exchanging) = (0, false);
         while Instant::now() < start + STEP * (step + 1) {
-            if wishes.recv_timeout(PLC_CYCLE).is_ok()
+            if signals.recv_timeout(PLC_CYCLE).is_ok()
                 || end.is_some_and(|end| Instant::now() >= end + PLC_CYCLE)
             {
                 return Ok([up, down]);

@@ -10,8 +10,6 @@ use busway_core::internal::SiteStatus;
 use metrics::{Counter, Gauge, Histogram, Key, KeyName, Metadata, Recorder, SharedString, Unit};
 use metrics_exporter_prometheus::{Matcher, PrometheusBuilder, PrometheusRecorder};
 
-pub(crate) use present::STARTED;
-
 use histogram::Buckets;
 
 /// A DP reply takes microseconds, and is late after milliseconds.

@@ -1,14 +1,13 @@
 //! The metrics that are read off the status at each scrape, so that what is gone leaves no series.
 
-use std::sync::LazyLock;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use busway_core::image::Quality;
 use busway_core::internal::{BusState, GatewayStatus, Phase, SiteStatus};
 use metrics::{Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
-use crate::report::{devices, owed, unix_time};
+use crate::report::{STARTED, devices, owed, unix_time};
 
 pub(super) const NAMES: [(&str, &str); 17] = [
     ("busway_build_info", "The version of busway, as a label."),
@@ -57,9 +56,6 @@ pub(super) const NAMES: [(&str, &str); 17] = [
     (CPU, "CPU time used."),
 ];
 const CPU: &str = "process_cpu_seconds_total";
-
-/// When the process started; forced at start-up.
-pub(crate) static STARTED: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 struct Scrape(PrometheusRecorder);
 
