@@ -10,6 +10,7 @@
 mod binding;
 mod bundled;
 mod digigate;
+mod field_bus;
 mod lmp100;
 mod native;
 mod packed;

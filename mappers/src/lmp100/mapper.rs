@@ -12,8 +12,9 @@ use super::Model;
 use super::control::ControlRegister;
 use super::diagnostics::{self, Diagnostics};
 use super::parameters::{Route, Rule, Settings};
+use crate::field_bus::traffic_lamps;
 use crate::scan::{Event, Leftovers, Policy, Trigger};
-use crate::vendor::{Scanner, span, traffic_lamps};
+use crate::vendor::{Scanner, span};
 
 // How often the ST lamp blinks.
 const PORT_FAILED: u8 = 4;

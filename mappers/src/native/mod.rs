@@ -22,9 +22,9 @@ use busway_core::mapper::{Blueprint, Description, Mapper, MapperKind, Section, S
 use busway_core::role::{Identity, Line, Role};
 use busway_gsd::Gsd;
 
+use crate::field_bus::wrong_role;
 use crate::promises;
 use crate::scan::Policy;
-use crate::vendor::wrong_role;
 use layout::{Layout, Offer};
 use planner::{Block, Costs};
 use point::Point;

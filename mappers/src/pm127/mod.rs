@@ -10,7 +10,8 @@ use busway_core::mapper::{Lamp, LampState, Refusal, Setup, View};
 use busway_core::role::{Line, Mode, Parity, Role};
 
 use crate::binding::{Binding, Parameter, Unbindable, Unit, Vocabulary};
-use crate::vendor::{Device, address_base, traffic_lamps};
+use crate::field_bus::traffic_lamps;
+use crate::vendor::{Device, address_base};
 
 const KEYS: &[&str] = &["gsd", "aliases", "backoff", address_base::KEY];
 const MASTER: i64 = 0;

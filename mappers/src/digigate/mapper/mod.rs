@@ -18,8 +18,9 @@ use busway_core::role::{Failure, Reply, Request};
 use super::blocks::Block;
 use super::write_table::{Selection, WriteTable};
 use super::{Model, TABLE};
+use crate::field_bus::traffic_lamps;
 use crate::scan::{Command, Event, Trigger};
-use crate::vendor::{Scanner, span, traffic_lamps};
+use crate::vendor::{Scanner, span};
 use handover::Handover;
 
 // RD and DV; WD and WDN.

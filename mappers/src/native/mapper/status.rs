@@ -4,7 +4,7 @@ use busway_core::image::Quality;
 use busway_core::mapper::{Lamp, Row, Status, View};
 
 use super::Gateway;
-use crate::vendor::traffic_lamps;
+use crate::field_bus::traffic_lamps;
 
 impl Gateway {
     pub(super) fn describe(&self, view: &View<'_>) -> Status {
