@@ -24,7 +24,7 @@ pub(crate) struct Report {
     pub(crate) started: f64,
     /// What is wrong right now: owed writes, then buses, then gateways, then devices.
     pub(crate) problems: Vec<Problem>,
-    pub(crate) gateways: Vec<Gateway>,
+    pub(crate) gateways: Vec<GatewayReport>,
     pub(crate) buses: Vec<Bus>,
     /// Oldest first.
     pub(crate) events: Vec<Event>,
@@ -38,7 +38,7 @@ pub(crate) struct Problem {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Gateway {
+pub(crate) struct GatewayReport {
     pub(crate) name: String,
     pub(crate) profile: String,
     pub(crate) controller: Option<String>,
@@ -242,7 +242,7 @@ impl Report {
             gateways: status
                 .gateways
                 .iter()
-                .map(|gateway| Gateway::new(gateway, most))
+                .map(|gateway| GatewayReport::new(gateway, most))
                 .collect(),
             buses: status.buses.iter().map(Bus::new).collect(),
             events: logging::recent().into_iter().map(event).collect(),
@@ -250,7 +250,7 @@ impl Report {
     }
 }
 
-impl Gateway {
+impl GatewayReport {
     fn new(status: &GatewayStatus, most: usize) -> Self {
         let (plan, mapper) = (&status.plan, &status.mapper);
         let lamps = mapper.lamps.iter().map(|lamp| {

@@ -7,7 +7,7 @@ use crate::args::StatusArgs;
 use crate::catalog;
 use crate::failure::Failure;
 use crate::output::{self, Page, row};
-use crate::report::{Gateway, Report};
+use crate::report::{GatewayReport, Report};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REPLY: u64 = 256 << 20;
@@ -111,7 +111,7 @@ fn render(report: &Report) -> Page {
     page
 }
 
-fn render_gateway(page: &mut Page, gateway: &Gateway, now: f64) {
+fn render_gateway(page: &mut Page, gateway: &GatewayReport, now: f64) {
     let station = gateway
         .address
         .zip(gateway.controller.as_ref())

@@ -183,6 +183,10 @@ impl Blueprint for DigiGate {
     }
 
     fn start(&self, image: &mut Image, now: Instant) -> Result<Box<dyn Mapper>, WiringError> {
-        Ok(Box::new(mapper::Gateway::new(self.0.clone(), image, now)?))
+        Ok(Box::new(mapper::DigiGateMapper::new(
+            self.0.clone(),
+            image,
+            now,
+        )?))
     }
 }

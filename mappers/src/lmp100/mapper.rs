@@ -23,7 +23,7 @@ const BUFFERS_TOO_SMALL: u8 = 5;
 /// The most invalid parameters that one log line names.
 const NAMED: usize = 4;
 
-pub(super) struct Gateway {
+pub(super) struct Lmp100Mapper {
     model: Arc<Model>,
     scanner: Scanner,
     settings: Settings,
@@ -39,7 +39,7 @@ struct Handover {
     leftovers: Leftovers,
 }
 
-impl Gateway {
+impl Lmp100Mapper {
     pub(super) fn new(
         model: Arc<Model>,
         image: &mut Image,
@@ -199,7 +199,7 @@ fn swapped(rule: &Rule, mut data: Vec<u8>) -> Vec<u8> {
     data
 }
 
-impl Mapper for Gateway {
+impl Mapper for Lmp100Mapper {
     fn check_parameters(&mut self, cx: &mut Context<'_>, parameters: &[u8]) -> Result<(), Refusal> {
         self.read_settings(cx, parameters).map(drop)
     }

@@ -106,6 +106,10 @@ impl Blueprint for Lmp100 {
     }
 
     fn start(&self, image: &mut Image, now: Instant) -> Result<Box<dyn Mapper>, WiringError> {
-        Ok(Box::new(mapper::Gateway::new(self.0.clone(), image, now)?))
+        Ok(Box::new(mapper::Lmp100Mapper::new(
+            self.0.clone(),
+            image,
+            now,
+        )?))
     }
 }

@@ -306,6 +306,10 @@ impl Blueprint for Native {
     }
 
     fn start(&self, image: &mut Image, now: Instant) -> Result<Box<dyn Mapper>, WiringError> {
-        Ok(Box::new(mapper::Gateway::new(self.0.clone(), image, now)?))
+        Ok(Box::new(mapper::NativeMapper::new(
+            self.0.clone(),
+            image,
+            now,
+        )?))
     }
 }

@@ -42,14 +42,14 @@ static MODE: Parameter = Parameter::choice("mode", &[("rtu", 0), ("ascii", 1)]);
 static SLAVE_ADDRESS: Parameter = Parameter::number("slave_address", 1, 247);
 
 /// What both of the device's roles read from the site and the GSD.
-struct Station {
+struct Pm127Setup {
     device: Device,
     binding: Binding,
     /// The station's parameters: the protocol type first.
     parameters: &'static [&'static Parameter],
 }
 
-impl Station {
+impl Pm127Setup {
     /// Binds `parameters`, and returns the vocabulary for the modules too.
     fn read(
         setup: &Setup<'_>,

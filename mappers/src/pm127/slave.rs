@@ -12,7 +12,7 @@ use busway_core::mapper::{
 use busway_core::role::{Access, Area, Failure, Listener, Reply, Role};
 
 use super::modules::{Meaning, Modules, Placed, lengths};
-use super::{BAUD_RATE, CHARACTER, MODE, PROTOCOL, SLAVE, SLAVE_ADDRESS, Station, lamps};
+use super::{BAUD_RATE, CHARACTER, MODE, PROTOCOL, Pm127Setup, SLAVE, SLAVE_ADDRESS, lamps};
 use crate::binding::Parameter;
 use crate::packed::copy;
 use crate::vendor::{binding_section, described_by, show, span};
@@ -33,7 +33,7 @@ const AREAS: [(&str, Area); 4] = [
 struct Pm127Slave(Arc<Model>);
 
 struct Model {
-    station: Station,
+    station: Pm127Setup,
     modules: Modules<Kind>,
 }
 
@@ -55,7 +55,7 @@ struct Plan {
     slots: Vec<(usize, String, Kind, usize)>,
 }
 
-struct Gateway {
+struct Pm127SlaveMapper {
     model: Arc<Model>,
     /// Each area, packed as on the Modbus line.
     areas: Vec<Writer<Vec<u8>>>,
@@ -77,7 +77,7 @@ fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
         .chain(["status"])
         .collect();
     let (mut station, vocabulary) =
-        Station::read(setup, Role::Server, &PARAMETERS, &[], &families)?;
+        Pm127Setup::read(setup, Role::Server, &PARAMETERS, &[], &families)?;
     let modules = Modules::read(
         &mut station.device,
         &vocabulary,
@@ -188,7 +188,7 @@ impl Blueprint for Pm127Slave {
             .iter()
             .map(|(name, _)| image.declare(name))
             .collect::<Result<_, _>>()?;
-        Ok(Box::new(Gateway {
+        Ok(Box::new(Pm127SlaveMapper {
             model: self.0.clone(),
             areas,
             plan: Plan::default(),
@@ -199,7 +199,7 @@ impl Blueprint for Pm127Slave {
     }
 }
 
-impl Gateway {
+impl Pm127SlaveMapper {
     /// An area's bytes; zeros where nothing has been written.
     fn contents(&self, image: &Image, area: Area) -> Vec<u8> {
         let mut bytes = image.get(self.areas[area as usize].reader()).value.clone();
@@ -229,7 +229,7 @@ impl Gateway {
     }
 }
 
-impl Mapper for Gateway {
+impl Mapper for Pm127SlaveMapper {
     fn check_parameters(&mut self, _: &mut Context<'_>, parameters: &[u8]) -> Result<(), Refusal> {
         self.silence_on_refusal(self.model.station.line(parameters).map(drop))
     }

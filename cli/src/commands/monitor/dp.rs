@@ -48,14 +48,14 @@ pub(super) struct DpDecoder {
 
 struct Words {
     gsd: Option<Gsd>,
-    stations: BTreeMap<u8, Station>,
+    stations: BTreeMap<u8, HeardStation>,
     /// Who the last request was to.
     asked: u8,
     seen: Vec<Seen>,
 }
 
 #[derive(Default)]
-struct Station {
+struct HeardStation {
     master: bool,
     frames: u64,
     ident: Option<u16>,
@@ -105,7 +105,7 @@ impl DpDecoder {
 }
 
 impl Words {
-    fn heard_from(&mut self, address: u8, master: bool) -> &mut Station {
+    fn heard_from(&mut self, address: u8, master: bool) -> &mut HeardStation {
         let station = self.stations.entry(address).or_default();
         (station.master, station.frames) = (station.master || master, station.frames + 1);
         station

@@ -10,7 +10,7 @@ use crate::role::{Access, Failure, IfBlocked, Listener, Reply, Role};
 const STAND_IN_WAIT: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
-pub(super) struct Lane {
+pub(super) struct FieldBusState {
     pub(super) driver_down: bool,
 
     in_flight: Option<InFlight>,
@@ -26,7 +26,7 @@ struct InFlight {
     disowned: bool,
 }
 
-impl Lane {
+impl FieldBusState {
     pub(super) fn disown(&mut self) {
         if let Some(in_flight) = &mut self.in_flight {
             in_flight.disowned = true;
@@ -40,7 +40,7 @@ impl Gateway {
         if self.request_due(now, bus).is_some_and(|due| due <= now)
             && let Some(Some(request)) = self.call(now, |mapper, cx| mapper.poll_request(cx, bus))
         {
-            self.lanes[bus].in_flight = Some(InFlight {
+            self.field[bus].in_flight = Some(InFlight {
                 slave: request.slave,
                 access: request.access,
                 if_blocked: request.if_blocked,
@@ -54,7 +54,7 @@ impl Gateway {
 
     /// When the bus has something to send; never while a request is in progress.
     pub fn request_due(&mut self, now: Instant, bus: usize) -> Option<Instant> {
-        let is_busy = self.lanes[bus].in_flight.is_some();
+        let is_busy = self.field[bus].in_flight.is_some();
         if is_busy || self.is_draining() || self.plan.buses[bus].role != Role::Client {
             return None;
         }
@@ -63,8 +63,8 @@ impl Gateway {
     }
 
     /// Whether no request is in progress.
-    pub(super) fn lanes_are_idle(&self) -> bool {
-        self.lanes.iter().all(|lane| lane.in_flight.is_none())
+    pub(super) fn buses_are_idle(&self) -> bool {
+        self.field.iter().all(|bus| bus.in_flight.is_none())
     }
 
     /// Ends the request in progress. A reply that does not fit it becomes a bad one.
@@ -75,7 +75,7 @@ impl Gateway {
             if_blocked,
             disowned,
             ..
-        }) = self.lanes[bus].in_flight.take()
+        }) = self.field[bus].in_flight.take()
         else {
             return;
         };
@@ -91,8 +91,8 @@ impl Gateway {
 
     /// Notes whether the bus has a working driver. Without one, its requests fail in turn.
     pub fn set_driver(&mut self, now: Instant, bus: usize, working: bool) {
-        if self.lanes[bus].driver_down == working {
-            self.lanes[bus].driver_down = !working;
+        if self.field[bus].driver_down == working {
+            self.field[bus].driver_down = !working;
             self.handle_reply(now, bus, Reply::Failed(Failure::Unavailable));
         }
     }
@@ -116,15 +116,15 @@ impl Gateway {
     }
 
     pub(super) fn stand_in_due(&mut self, now: Instant, bus: usize) -> Option<Instant> {
-        match &self.lanes[bus] {
-            Lane {
+        match &self.field[bus] {
+            FieldBusState {
                 driver_down: false, ..
             } => None,
-            Lane {
+            FieldBusState {
                 in_flight: Some(in_flight),
                 ..
             } => in_flight.fails_at,
-            Lane {
+            FieldBusState {
                 in_flight: None, ..
             } => self.request_due(now, bus),
         }
@@ -137,7 +137,7 @@ impl Gateway {
         }
         self.handle_reply(now, bus, Reply::Failed(Failure::Unavailable));
         if let Next::Send(request) = self.next_request(now, bus)
-            && let Some(in_flight) = &mut self.lanes[bus].in_flight
+            && let Some(in_flight) = &mut self.field[bus].in_flight
         {
             in_flight.fails_at = Some(now + request.timeout.min(STAND_IN_WAIT));
         }

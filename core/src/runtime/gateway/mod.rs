@@ -20,7 +20,7 @@ use crate::plugin::panic_message;
 use crate::role::{Identity, Snapshot, Verdict};
 use crate::site::GatewayPlan;
 use controller::{Exchange, Orphaned};
-use field::Lane;
+use field::FieldBusState;
 use stop::Stop;
 
 /// How many scan times the status keeps.
@@ -48,7 +48,7 @@ pub struct Gateway {
     /// The station refuses its controller, ahead of a stop.
     is_withdrawn: bool,
     stop: Option<Stop>,
-    lanes: Vec<Lane>,
+    field: Vec<FieldBusState>,
     scans: VecDeque<Duration>,
     metrics: GatewayMetrics,
 }
@@ -94,7 +94,11 @@ impl Gateway {
             orphaned: None,
             is_withdrawn: false,
             stop: None,
-            lanes: plan.buses.iter().map(|_| Lane::default()).collect(),
+            field: plan
+                .buses
+                .iter()
+                .map(|_| FieldBusState::default())
+                .collect(),
             scans: VecDeque::new(),
             metrics: GatewayMetrics::new(&plan),
             plan,
@@ -123,7 +127,7 @@ impl Gateway {
     /// When [`handle_tick`](Self::handle_tick) is needed ahead of its usual few calls a second.
     pub fn poll_timeout(&mut self, now: Instant) -> Option<Instant> {
         let restart = self.restart_at;
-        (0..self.lanes.len())
+        (0..self.field.len())
             .filter_map(|bus| self.stand_in_due(now, bus))
             .chain(restart)
             .min()
@@ -135,7 +139,7 @@ impl Gateway {
             self.metrics.restarts.increment(1);
             self.start_mapper(now);
         }
-        for bus in 0..self.lanes.len() {
+        for bus in 0..self.field.len() {
             self.stand_in(now, bus);
         }
         self.call(now, |mapper, cx| mapper.handle_tick(cx));
@@ -153,7 +157,7 @@ impl Gateway {
         [field_down, sending, receiving]: [bool; 3],
     ) -> GatewayStatus {
         let exchanging = self.phase.is_exchanging();
-        let field_down = field_down || self.lanes.iter().any(|lane| lane.driver_down);
+        let field_down = field_down || self.field.iter().any(|bus| bus.driver_down);
         let mapper = self.call(now, |mapper, cx| {
             mapper.status(&View {
                 image: cx.image,
@@ -248,8 +252,8 @@ impl Gateway {
             Some(handover) => self.handover = Some(handover),
             None => self.orphaned = exchange.orphan().or(self.orphaned.take()),
         }
-        for lane in &mut self.lanes {
-            lane.disown();
+        for bus in &mut self.field {
+            bus.disown();
         }
         self.fault = Some(format!("the mapper failed: {cause}"));
         if self.phase != Phase::Stopping {

@@ -72,7 +72,7 @@ impl Gateway {
                 until: now + DRAIN_LIMIT,
             });
         }
-        matches!(self.stop, Some(Stop::Draining { until }) if now >= until || self.lanes_are_idle())
+        matches!(self.stop, Some(Stop::Draining { until }) if now >= until || self.buses_are_idle())
     }
 
     /// Whether it gives out no more requests.

@@ -6,7 +6,7 @@ use std::time::Instant;
 use busway_core::role::Failure;
 
 use super::{
-    FIRST_READ_DONE, FIRST_WRITE_DONE, Gateway, READ_HANDSHAKE, WRITE_HANDSHAKE, blocks_of,
+    DigiGateMapper, FIRST_READ_DONE, FIRST_WRITE_DONE, READ_HANDSHAKE, WRITE_HANDSHAKE, blocks_of,
 };
 use crate::digigate::write_table::WriteTable;
 use crate::digigate::{Model, TABLE};
@@ -20,7 +20,7 @@ pub(super) struct Handover {
     disconnected: Vec<u8>,
 }
 
-impl Gateway {
+impl DigiGateMapper {
     /// Gives up the requests that are left, and packs the rest.
     pub(super) fn pack(&mut self, now: Instant) -> Handover {
         // This profile has no safe values, so the engine has nothing to leave.

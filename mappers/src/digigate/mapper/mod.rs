@@ -43,7 +43,7 @@ const RECONNECT: u16 = 0b10;
 /// The most requests that wait, from a PLC that inverts WD without waiting for WDN.
 const MAX_WAITING: usize = 256;
 
-pub(super) struct Gateway {
+pub(super) struct DigiGateMapper {
     model: Arc<Model>,
     scanner: Scanner,
     /// The read table. Of the status word, only the handshake and reset bits are kept here.
@@ -72,7 +72,7 @@ struct Writing {
     failed: BTreeSet<usize>,
 }
 
-impl Gateway {
+impl DigiGateMapper {
     pub(super) fn new(
         model: Arc<Model>,
         image: &mut Image,
@@ -307,7 +307,7 @@ fn blocks_of(model: &Model, writes: bool) -> &[Block] {
     if writes { write_blocks } else { read_blocks }
 }
 
-impl Mapper for Gateway {
+impl Mapper for DigiGateMapper {
     fn check_parameters(&mut self, _: &mut Context<'_>, parameters: &[u8]) -> Result<(), Refusal> {
         Ok(self.model.device.unknown.station.check(parameters)?)
     }

@@ -1,6 +1,6 @@
 //! The running gateway: an engine for each field bus, and a typed entry for each point.
 
-mod cell;
+mod entry;
 mod serve;
 mod status;
 
@@ -16,15 +16,15 @@ use busway_core::role::{Access, Failure, Listener, Reply, Request};
 use super::Model;
 use super::planner::Block;
 use crate::scan::{Command, Delivery, Engine, Event, Leftovers, Trigger, record_failure};
-use cell::Cell;
+use entry::PointEntry;
 
 /// A value is stale after three periods, and this much more for a line that is busy.
 const STALE_GRACE: Duration = Duration::from_secs(5);
 
-pub(super) struct Gateway {
+pub(super) struct NativeMapper {
     model: Arc<Model>,
-    lanes: Vec<Lane>,
-    cells: Vec<Cell>,
+    scans: Vec<BusScan>,
+    entries: Vec<PointEntry>,
     /// For each point, its command on its bus.
     homes: Vec<usize>,
     /// The points whose device has given what is no number.
@@ -33,7 +33,7 @@ pub(super) struct Gateway {
     signature_words: Vec<(String, String)>,
 }
 
-struct Lane {
+struct BusScan {
     engine: Engine,
     /// For each command, what it is for.
     tasks: Vec<Task>,
@@ -44,27 +44,27 @@ enum Task {
     Write(usize),
 }
 
-impl Gateway {
+impl NativeMapper {
     pub(super) fn new(
         model: Arc<Model>,
         image: &mut Image,
         now: Instant,
     ) -> Result<Self, WiringError> {
-        let lane = |bus: usize| {
+        let scan = |bus: usize| {
             let mut engine = Engine::new(&model.gateway, bus, now);
             engine.load(now, model.policy.clone(), []);
             engine.start();
-            Lane {
+            BusScan {
                 engine,
                 tasks: Vec::new(),
             }
         };
         let mut gateway = Self {
-            lanes: (0..model.buses.len()).map(lane).collect(),
-            cells: model
+            scans: (0..model.buses.len()).map(scan).collect(),
+            entries: model
                 .points
                 .iter()
-                .map(|point| Cell::declare(image, &point.name, point.seen_as()))
+                .map(|point| PointEntry::declare(image, &point.name, point.seen_as()))
                 .collect::<Result<_, _>>()?,
             homes: vec![0; model.points.len()],
             unreadable: HashMap::new(),
@@ -94,8 +94,8 @@ impl Gateway {
                     SafeState::Hold,
                 )
             };
-            gateway.homes[index] = gateway.lanes[point.bus].engine.add(now, command);
-            gateway.lanes[point.bus].tasks.push(Task::Write(index));
+            gateway.homes[index] = gateway.scans[point.bus].engine.add(now, command);
+            gateway.scans[point.bus].tasks.push(Task::Write(index));
         }
         Ok(gateway)
     }
@@ -107,8 +107,8 @@ impl Gateway {
         } else {
             first.clone()
         };
-        let lane = &mut self.lanes[block.bus];
-        let command = lane.engine.add(
+        let scan = &mut self.scans[block.bus];
+        let command = scan.engine.add(
             now,
             Command {
                 period: block.period,
@@ -118,12 +118,12 @@ impl Gateway {
         for &point in &block.points {
             self.homes[point] = command;
         }
-        lane.tasks.push(Task::Read(block));
+        scan.tasks.push(Task::Read(block));
     }
 
     fn take_events(&mut self, cx: &mut Context<'_>) {
-        for bus in 0..self.lanes.len() {
-            while let Some(event) = self.lanes[bus].engine.poll_event() {
+        for bus in 0..self.scans.len() {
+            while let Some(event) = self.scans[bus].engine.poll_event() {
                 self.handle_event(cx, bus, event);
             }
         }
@@ -145,7 +145,7 @@ impl Gateway {
         command: usize,
         result: Result<Vec<u8>, Failure>,
     ) {
-        let Task::Read(block) = &self.lanes[bus].tasks[command] else {
+        let Task::Read(block) = &self.scans[bus].tasks[command] else {
             return self.show_output(cx, bus, command);
         };
         // A device says that a read is too long with the exception for a value.
@@ -153,7 +153,7 @@ impl Gateway {
             && let Some(halves) = block.split(&self.model.points)
         {
             tracing::info!(gateway = %self.model.gateway, "slave {} refuses `{}`, so that read is split in two", block.slave, block.access);
-            self.lanes[bus].engine.retire(command);
+            self.scans[bus].engine.retire(command);
             for half in halves {
                 self.add_read(cx.now, half);
             }
@@ -163,7 +163,7 @@ impl Gateway {
         for index in block.points.clone() {
             match &result {
                 Ok(data) => self.take_value(cx, index, start, data),
-                Err(_) => self.cells[index].mark_bad(cx.image),
+                Err(_) => self.entries[index].mark_bad(cx.image),
             }
             self.publish(cx, index);
         }
@@ -172,7 +172,7 @@ impl Gateway {
     /// Takes a point's value from the device's `data`, which begins at address `start`.
     fn take_value(&mut self, cx: &mut Context<'_>, index: usize, start: u16, data: &[u8]) {
         if let Some(value) = self.model.points[index].decode(start, data) {
-            self.cells[index].set(cx.image, cx.now, value);
+            self.entries[index].set(cx.image, cx.now, value);
             if let Some(health) = self.unreadable.get_mut(&index) {
                 health.failing_since = None;
             }
@@ -180,22 +180,22 @@ impl Gateway {
             let health = self.unreadable.entry(index).or_default();
             let words = "the device's value is not a number, or out of range";
             record_failure(health, cx.now, words.to_owned());
-            self.cells[index].mark_bad(cx.image);
+            self.entries[index].mark_bad(cx.image);
         }
     }
 
     /// An output is good exactly while its device is known to have the wanted value.
     fn show_output(&mut self, cx: &mut Context<'_>, bus: usize, command: usize) {
-        let Task::Write(index) = self.lanes[bus].tasks[command] else {
+        let Task::Write(index) = self.scans[bus].tasks[command] else {
             return;
         };
-        match self.lanes[bus].engine.delivery(command) {
+        match self.scans[bus].engine.delivery(command) {
             Delivery::Done(data) => {
                 let data = data.to_vec();
                 self.take_value(cx, index, self.model.points[index].start, &data);
             }
-            Delivery::Unknown => self.cells[index].mark_stale(cx.image),
-            Delivery::Failed => self.cells[index].mark_bad(cx.image),
+            Delivery::Unknown => self.entries[index].mark_stale(cx.image),
+            Delivery::Failed => self.entries[index].mark_bad(cx.image),
         }
         self.publish(cx, index);
     }
@@ -206,10 +206,10 @@ impl Gateway {
             return;
         };
         let point = &self.model.points[index];
-        let cell = &self.cells[index];
+        let entry = &self.entries[index];
         let (value, quality) = layout.places[index];
-        let good = cell.quality(cx.image) == Quality::Good;
-        let bytes = point.seen_as().encode(&cell.value(cx.image));
+        let good = entry.quality(cx.image) == Quality::Good;
+        let bytes = point.seen_as().encode(&entry.value(cx.image));
 
         let inputs = cx.inputs();
         inputs.resize(layout.inputs.len, 0);
@@ -231,7 +231,7 @@ impl Gateway {
             }
             let (place, _) = layout.places[index];
             let value = point.seen_as().decode(&place.get(outputs, point.seen_as()));
-            let engine = &mut self.lanes[point.bus].engine;
+            let engine = &mut self.scans[point.bus].engine;
             match point.encode(&value) {
                 Some(data) => engine.set_value(now, self.homes[index], data),
                 None => {
@@ -243,7 +243,7 @@ impl Gateway {
     }
 }
 
-impl Mapper for Gateway {
+impl Mapper for NativeMapper {
     fn check_parameters(&mut self, _: &mut Context<'_>, parameters: &[u8]) -> Result<(), Refusal> {
         if let Some(layout) = &self.model.layout {
             layout.signatures.check(parameters)?;
@@ -268,7 +268,7 @@ impl Mapper for Gateway {
                 "expected the configuration {expected:02X?} of this layout, received {configuration:02X?}"
             )));
         }
-        for index in 0..self.cells.len() {
+        for index in 0..self.entries.len() {
             self.publish(cx, index);
         }
         Ok(output_len)
@@ -278,7 +278,7 @@ impl Mapper for Gateway {
         if let Controller::Outputs(outputs) = event {
             self.handle_outputs(cx.now, outputs);
         }
-        for Lane { engine, .. } in &mut self.lanes {
+        for BusScan { engine, .. } in &mut self.scans {
             match event {
                 Controller::Clear => engine.handle_clear(cx.now),
                 Controller::Lost => engine.handle_loss(cx.now),
@@ -294,15 +294,15 @@ impl Mapper for Gateway {
     }
 
     fn request_due(&self, bus: usize) -> Option<Instant> {
-        self.lanes.get(bus)?.engine.due()
+        self.scans.get(bus)?.engine.due()
     }
 
     fn poll_request(&mut self, cx: &mut Context<'_>, bus: usize) -> Option<Request> {
-        self.lanes[bus].engine.poll_request(cx)
+        self.scans[bus].engine.poll_request(cx)
     }
 
     fn handle_reply(&mut self, cx: &mut Context<'_>, bus: usize, reply: Reply) {
-        self.lanes[bus].engine.handle_reply(cx, reply);
+        self.scans[bus].engine.handle_reply(cx, reply);
         self.take_events(cx);
     }
 
@@ -326,39 +326,39 @@ impl Mapper for Gateway {
     fn handle_tick(&mut self, cx: &mut Context<'_>) {
         let patience =
             STALE_GRACE + self.model.policy.timeout * (u32::from(self.model.policy.retries) + 1);
-        for (index, (point, cell)) in self
+        for (index, (point, entry)) in self
             .model
             .points
             .iter()
-            .zip(&self.cells)
+            .zip(&self.entries)
             .enumerate()
             .filter(|(_, (point, _))| point.write.is_none())
         {
-            if cell.quality(cx.image) == Quality::Good
-                && cell
+            if entry.quality(cx.image) == Quality::Good
+                && entry
                     .time(cx.image)
                     .is_some_and(|time| cx.now > time + point.period * 3 + patience)
             {
-                cell.mark_stale(cx.image);
+                entry.mark_stale(cx.image);
                 self.publish(cx, index);
             }
         }
     }
 
     fn owes_writes(&self) -> bool {
-        self.lanes.iter().any(|lane| lane.engine.owes_writes())
+        self.scans.iter().any(|scan| scan.engine.owes_writes())
     }
 
     fn hand_over(&mut self, cx: &mut Context<'_>) -> Option<Box<dyn Any + Send>> {
-        let lanes = self.lanes.iter_mut();
-        let leftovers: Vec<Leftovers> = lanes.map(|lane| lane.engine.hand_over(cx.now)).collect();
+        let scans = self.scans.iter_mut();
+        let leftovers: Vec<Leftovers> = scans.map(|scan| scan.engine.hand_over(cx.now)).collect();
         Some(Box::new(leftovers))
     }
 
     fn take_over(&mut self, _: &mut Context<'_>, handover: Box<dyn Any + Send>) {
         if let Ok(leftovers) = handover.downcast::<Vec<Leftovers>>() {
-            for (lane, leftovers) in self.lanes.iter_mut().zip(*leftovers) {
-                lane.engine.take_over(leftovers);
+            for (scan, leftovers) in self.scans.iter_mut().zip(*leftovers) {
+                scan.engine.take_over(leftovers);
             }
         }
     }

@@ -4,14 +4,14 @@ use busway_core::image::Quality;
 use busway_core::mapper::Context;
 use busway_core::role::{Access, Area, Failure, Reply};
 
-use super::Gateway;
+use super::NativeMapper;
 use crate::native::layout::Offer;
 use crate::native::value::Type;
 
 /// The exception that asks a master to try again later.
 const BUSY: Failure = Failure::Exception(6);
 
-impl Gateway {
+impl NativeMapper {
     pub(super) fn answer(
         &mut self,
         cx: &mut Context<'_>,
@@ -25,29 +25,33 @@ impl Gateway {
             (_, true) if !offer.writable => Err(Failure::ILLEGAL_FUNCTION),
             (Area::DiscreteInputs, _) => {
                 let mut bits = vec![0; access.data_len()];
-                for (bit, cell) in self
-                    .cells
+                for (bit, entry) in self
+                    .entries
                     .get(range)
                     .ok_or(Failure::ILLEGAL_ADDRESS)?
                     .iter()
                     .enumerate()
                 {
-                    bits[bit / 8] |= u8::from(cell.quality(cx.image) == Quality::Good) << (bit % 8);
+                    bits[bit / 8] |=
+                        u8::from(entry.quality(cx.image) == Quality::Good) << (bit % 8);
                 }
                 Ok(Reply::Data(bits))
             }
             (_, false) => {
                 let first = offer.starts.partition_point(|&start| start <= range.start) - 1;
                 let end = offer.starts.partition_point(|&start| start < range.end);
-                let cells = self.cells.get(first..end).ok_or(Failure::ILLEGAL_ADDRESS)?;
+                let entries = self
+                    .entries
+                    .get(first..end)
+                    .ok_or(Failure::ILLEGAL_ADDRESS)?;
                 let bytes =
-                    cells
+                    entries
                         .iter()
                         .zip(&self.model.points[first..])
-                        .flat_map(|(cell, point)| {
+                        .flat_map(|(entry, point)| {
                             point
                                 .seen_as()
-                                .encode(&cell.value(cx.image))
+                                .encode(&entry.value(cx.image))
                                 .unwrap_or_else(|| vec![0; point.seen_as().len()])
                         });
                 Ok(Reply::Data(
@@ -96,14 +100,14 @@ impl Gateway {
             ));
         }
         // A write is acknowledged only if it will be sent.
-        for (bus, lane) in self.lanes.iter().enumerate() {
+        for (bus, scan) in self.scans.iter().enumerate() {
             let count = writes.iter().filter(|(.., own)| *own == bus).count();
-            if !lane.engine.has_room_for(count) {
+            if !scan.engine.has_room_for(count) {
                 return Err(BUSY);
             }
         }
         for (command, data, bus) in writes {
-            self.lanes[bus].engine.forward(command, data);
+            self.scans[bus].engine.forward(command, data);
         }
         self.take_events(cx);
         Ok(())

@@ -3,17 +3,17 @@
 use busway_core::image::Quality;
 use busway_core::mapper::{Lamp, Row, Status, View};
 
-use super::Gateway;
+use super::NativeMapper;
 use crate::field_bus::traffic_lamps;
 
-impl Gateway {
+impl NativeMapper {
     pub(super) fn describe(&self, view: &View<'_>) -> Status {
         let mut status = Status::default();
-        status.rows = (0..self.cells.len())
+        status.rows = (0..self.entries.len())
             .map(|index| self.row(view, index))
             .collect();
-        for lane in &self.lanes {
-            status.rows.extend(lane.engine.former_rows());
+        for scan in &self.scans {
+            status.rows.extend(scan.engine.former_rows());
         }
 
         let is_any_bad = status.rows.iter().any(|row| row.quality == Quality::Bad);
@@ -40,7 +40,7 @@ impl Gateway {
 
     fn row(&self, view: &View<'_>, index: usize) -> Row {
         let point = &self.model.points[index];
-        let cell = &self.cells[index];
+        let entry = &self.entries[index];
         let (verb, side) = match point.write {
             Some(_) => ("write", "out"),
             None => ("read", "in"),
@@ -53,15 +53,15 @@ impl Gateway {
 
         let mut row = Row::new(point.name.clone(), point.slave, registers, offset);
         row.bus = point.bus;
-        row.quality = cell.quality(view.image);
-        row.updated = cell.time(view.image);
+        row.quality = entry.quality(view.image);
+        row.updated = entry.time(view.image);
         if row.updated.is_some() {
-            let value = cell.value(view.image);
+            let value = entry.value(view.image);
             row.value = format!("{value} {}", point.unit).trim_end().to_owned();
             row.number = value.number();
         }
 
-        let entry = &self.lanes[point.bus].engine.entries()[self.homes[index]];
+        let entry = &self.scans[point.bus].engine.entries()[self.homes[index]];
         // The device may answer well, with what is no number.
         let unreadable = self
             .unreadable

@@ -14,7 +14,7 @@ use busway_core::mapper::{
 use busway_core::role::{Failure, Reply, Request, Role};
 
 use super::modules::{Modules, Placed};
-use super::{BAUD_RATE, CHARACTER, KEYS, MASTER, MODE, PROTOCOL, Station, lamps};
+use super::{BAUD_RATE, CHARACTER, KEYS, MASTER, MODE, PROTOCOL, Pm127Setup, lamps};
 use crate::binding::{Parameter, Unit};
 use crate::scan::{Event, Leftovers, Policy};
 use crate::vendor::address_base::AddressBase;
@@ -60,12 +60,12 @@ static PARAMETERS: [&Parameter; 6] = [
 struct Pm127Master(Arc<Model>);
 
 struct Model {
-    station: Station,
+    station: Pm127Setup,
     modules: Modules<Kind>,
     max_commands: usize,
 }
 
-struct Gateway {
+struct Pm127MasterMapper {
     model: Arc<Model>,
     scanner: Scanner,
     plan: Plan,
@@ -75,7 +75,7 @@ struct Gateway {
 }
 
 fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
-    let (mut station, vocabulary) = Station::read(
+    let (mut station, vocabulary) = Pm127Setup::read(
         setup,
         Role::Client,
         &PARAMETERS,
@@ -126,7 +126,7 @@ impl Blueprint for Pm127Master {
             self.0.max_commands,
             now,
         )?;
-        Ok(Box::new(Gateway {
+        Ok(Box::new(Pm127MasterMapper {
             model: self.0.clone(),
             scanner,
             plan: Plan::default(),
@@ -136,7 +136,7 @@ impl Blueprint for Pm127Master {
     }
 }
 
-impl Gateway {
+impl Pm127MasterMapper {
     fn handle_outputs(&mut self, now: Instant, outputs: &[u8]) {
         for (index, (command, offset)) in self.plan.commands.iter().enumerate() {
             if command.is_write() {
@@ -177,7 +177,7 @@ impl Gateway {
     }
 }
 
-impl Mapper for Gateway {
+impl Mapper for Pm127MasterMapper {
     fn check_parameters(&mut self, cx: &mut Context<'_>, parameters: &[u8]) -> Result<(), Refusal> {
         self.scanner.load(cx.image, cx.now, Policy::default(), []);
         self.words.clear();

@@ -6,7 +6,7 @@ use busway_core::image::{Image, Quality, WiringError, Writer};
 
 use crate::native::value::{Type, Value};
 
-pub(super) enum Cell {
+pub(super) enum PointEntry {
     Bool(Writer<bool>),
     Unsigned(Writer<u64>),
     Signed(Writer<i64>),
@@ -14,20 +14,20 @@ pub(super) enum Cell {
     Text(Writer<String>),
 }
 
-/// Runs `$action` on the cell's writer.
+/// Runs `$action` on the entry's writer.
 macro_rules! with_writer {
-    ($cell:expr, $writer:ident => $action:expr) => {
-        match $cell {
-            Cell::Bool($writer) => $action,
-            Cell::Unsigned($writer) => $action,
-            Cell::Signed($writer) => $action,
-            Cell::Float($writer) => $action,
-            Cell::Text($writer) => $action,
+    ($entry:expr, $writer:ident => $action:expr) => {
+        match $entry {
+            PointEntry::Bool($writer) => $action,
+            PointEntry::Unsigned($writer) => $action,
+            PointEntry::Signed($writer) => $action,
+            PointEntry::Float($writer) => $action,
+            PointEntry::Text($writer) => $action,
         }
     };
 }
 
-impl Cell {
+impl PointEntry {
     pub(super) fn declare(image: &mut Image, point: &str, kind: Type) -> Result<Self, WiringError> {
         let name = format!("point.{point}");
         Ok(match kind {
@@ -39,7 +39,7 @@ impl Cell {
         })
     }
 
-    /// Sets a value of the cell's own type.
+    /// Sets a value of the entry's own type.
     pub(super) fn set(&self, image: &mut Image, now: Instant, value: Value) {
         match (self, value) {
             (Self::Bool(writer), Value::Bool(flag)) => *image.update(writer, now) = flag,
