@@ -7,6 +7,7 @@
 //! runtime drops its future and then the driver. One that returns an [`Error`] or panics is made
 //! anew after a pause; meanwhile its data is bad.
 
+mod backoff;
 mod bus;
 mod info;
 mod link;
@@ -15,6 +16,7 @@ mod timer;
 
 use async_trait::async_trait;
 
+pub use backoff::Backoff;
 pub use bus::{Bus, Direction, Protocol};
 pub use info::{Info, Setting, SettingKind};
 pub use link::{CyclicLink, ServerLink};

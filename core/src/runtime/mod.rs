@@ -11,10 +11,10 @@ pub(crate) mod gateway_metrics;
 pub(crate) mod status;
 pub(crate) mod supervisor;
 
-mod backoff;
 mod bus;
 mod driver_run;
 mod realtime;
+mod restarts;
 mod runner;
 mod shared_gateway;
 mod station_table;

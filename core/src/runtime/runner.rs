@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use metrics::{Counter, counter, describe_counter};
 
-use super::backoff::Backoff;
 use super::bus::Bus;
 use super::capture::Capture;
 use super::driver_run::DriverRun;
+use super::restarts::RestartSchedule;
 use super::status::{BusState, BusStatus};
 use super::wiring::WiredBus;
 use super::{TICK, realtime};
@@ -26,7 +26,7 @@ pub(super) struct Runner {
     pub(super) wired: Arc<WiredBus>,
     run: Option<DriverThread>,
     start_at: Option<Instant>,
-    backoff: Backoff,
+    schedule: RestartSchedule,
     /// The cause and time of the failure that the driver has not yet been restarted from.
     failure: Option<(String, Instant)>,
     restart_count: u64,
@@ -62,7 +62,7 @@ impl Runner {
             wired: WiredBus::new(bus),
             run: None,
             start_at: None,
-            backoff: Backoff::new(Instant::now()),
+            schedule: RestartSchedule::new(Instant::now()),
             failure: None,
             restart_count: 0,
             restarts: counter!("busway_driver_restarts_total", "bus" => plan.name.clone()),
@@ -97,7 +97,7 @@ impl Runner {
             Err(error) => {
                 self.wired.set_driver(false);
                 self.note_failure(&format!("its thread could not start: {error}"));
-                self.start_at = Some(self.backoff.restart_at(Instant::now()));
+                self.start_at = Some(self.schedule.restart_at(Instant::now()));
             }
         }
     }
@@ -137,7 +137,7 @@ impl Runner {
         // A thread that is stuck may still hold the port, so no second one is started beside it.
         if finished {
             self.run = None;
-            self.start_at = Some(self.backoff.restart_at(now));
+            self.start_at = Some(self.schedule.restart_at(now));
         }
     }
 

@@ -1,6 +1,6 @@
 use std::time::{Duration, Instant};
 
-use busway_core::driver::Bus;
+use busway_core::driver::{Backoff, Bus};
 use busway_core::role::Line;
 
 use crate::control::Latency;
@@ -23,11 +23,11 @@ pub struct KeptPort {
     settings: PortSettings,
     line: Line,
     port: Option<Port>,
-    /// The loss of the port has not been told through `next` yet.
-    untold: bool,
-    hinted: bool,
+    /// `next` has yet to return the loss of the port.
+    owes_lost_event: bool,
+    has_warned_of_echo: bool,
     open_at: Instant,
-    pause: Duration,
+    backoff: Backoff,
     meters: LineMeters,
 }
 
@@ -58,10 +58,10 @@ impl KeptPort {
             settings,
             line,
             port: None,
-            untold: false,
-            hinted: false,
+            owes_lost_event: false,
+            has_warned_of_echo: false,
             open_at: Instant::now(),
-            pause: FIRST_PAUSE,
+            backoff: Backoff::new(FIRST_PAUSE, LONGEST_PAUSE),
         }
     }
 
@@ -79,7 +79,7 @@ impl KeptPort {
     /// Waits for the next event. It can be cancelled safely, and allocates nothing while open.
     pub async fn next(&mut self) -> Event {
         loop {
-            if std::mem::take(&mut self.untold) {
+            if std::mem::take(&mut self.owes_lost_event) {
                 return Event::Lost;
             }
             let Some(port) = &mut self.port else {
@@ -91,7 +91,9 @@ impl KeptPort {
                 }
                 continue;
             };
-            if port.unheard() >= UNHEARD_HINT && !std::mem::replace(&mut self.hinted, true) {
+            if port.unheard() >= UNHEARD_HINT
+                && !std::mem::replace(&mut self.has_warned_of_echo, true)
+            {
                 tracing::warn!(
                     "`echo = true` is set, and the adapter does not hear itself; take the setting out"
                 );
@@ -139,7 +141,7 @@ impl KeptPort {
     }
 
     fn count(&mut self, input: Input) -> Event {
-        self.pause = FIRST_PAUSE;
+        self.backoff.reset();
         self.meters
             .received
             .increment(if let Input::Bytes(chunk) = &input {
@@ -195,9 +197,8 @@ impl KeptPort {
 
     /// Closes first: while the old descriptor is held, a USB adapter comes back under another name.
     fn close(&mut self, cause: &str) {
-        self.untold |= self.port.take().is_some();
-        self.open_at = Instant::now() + self.pause;
-        self.pause = (self.pause * 2).min(LONGEST_PAUSE);
+        self.owes_lost_event |= self.port.take().is_some();
+        self.open_at = Instant::now() + self.backoff.next_pause();
         self.bus
             .link_down(&format!("port {}: {cause}", self.settings.path.display()));
     }

@@ -11,8 +11,8 @@ use std::time::{Duration, Instant};
 
 pub use stop::Handover;
 
-use super::backoff::Backoff;
 use super::gateway_metrics::GatewayMetrics;
+use super::restarts::RestartSchedule;
 use super::status::{GatewayStatus, Phase};
 use crate::image::Image;
 use crate::mapper::{Areas, Context, Controller, Mapper, View};
@@ -35,7 +35,7 @@ pub struct Gateway {
     identity: Identity,
     running: Option<Running>,
     restart_at: Option<Instant>,
-    backoff: Backoff,
+    schedule: RestartSchedule,
     phase: Phase,
     since: Instant,
     fault: Option<String>,
@@ -85,7 +85,7 @@ impl Gateway {
             identity: plan.blueprint.identity(),
             running: None,
             restart_at: None,
-            backoff: Backoff::new(now),
+            schedule: RestartSchedule::new(now),
             phase: Phase::Failed,
             since: now,
             fault: None,
@@ -257,7 +257,7 @@ impl Gateway {
         }
         self.fault = Some(format!("the mapper failed: {cause}"));
         if self.phase != Phase::Stopping {
-            self.restart_at = Some(self.backoff.restart_at(now));
+            self.restart_at = Some(self.schedule.restart_at(now));
             self.set_phase(now, Phase::Failed);
         }
     }

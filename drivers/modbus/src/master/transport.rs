@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use std::pin::Pin;
 use std::time::{Duration, Instant};
 
-use busway_core::driver::Bus;
+use busway_core::driver::{Backoff, Bus};
 use busway_serial::{Event, KeptPort};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -43,8 +43,8 @@ pub(super) struct Connection {
     bus: Bus,
     address: String,
     state: State,
-    /// The wait after the next failure.
-    pause: Duration,
+    /// `None` until it fails: a connection that has worked is made again at once.
+    backoff: Option<Backoff>,
 }
 
 enum State {
@@ -103,7 +103,7 @@ impl Connection {
             bus,
             state: connect(address.clone()),
             address,
-            pause: Duration::ZERO,
+            backoff: None,
         }
     }
 
@@ -175,7 +175,7 @@ impl Connection {
         match result {
             Ok([]) => self.close("the other side closed it"),
             Ok(bytes) => {
-                self.pause = Duration::ZERO;
+                self.backoff = None;
                 Input::Line(Some(bytes.to_vec()))
             }
             Err(error) => self.close(&error.to_string()),
@@ -194,13 +194,19 @@ impl Connection {
     fn close(&mut self, cause: &str) -> Input {
         let now = Instant::now();
         if matches!(self.state, State::Open { since, .. } if now > since + LASTING) {
-            self.pause = Duration::ZERO;
+            self.backoff = None;
         }
+        let pause = match &mut self.backoff {
+            Some(backoff) => backoff.next_pause(),
+            None => {
+                self.backoff = Some(Backoff::new(FIRST_PAUSE, LONGEST_PAUSE));
+                Duration::ZERO
+            }
+        };
         self.state = State::Pausing {
             since: now,
-            until: now + self.pause,
+            until: now + pause,
         };
-        self.pause = (self.pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
         Input::Closed(Some(cause.to_owned()))
     }
 }
