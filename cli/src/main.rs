@@ -13,6 +13,7 @@ mod output;
 mod pcapng;
 mod process;
 mod report;
+mod signals;
 mod telemetry;
 
 use std::process::ExitCode;

@@ -5,12 +5,13 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::Duration;
 
 use busway_core::internal::Monitor;
+use rustix::process::{Resource, getrlimit, setrlimit};
 use sd_notify::NotifyState;
-use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing_subscriber::filter::LevelFilter;
 
 use crate::args::LogFormat;
 use crate::report::STARTED;
+use crate::signals::{SIGHUP, SIGINT, SIGTERM, Signal};
 use crate::telemetry::Telemetry;
 use crate::{http, logging};
 
@@ -31,6 +32,16 @@ pub(crate) fn observe(format: LogFormat, level: LevelFilter) -> std::io::Result<
     Ok(telemetry)
 }
 
+/// Raises the limit on open descriptors as far as a process may. The usual 1,024 is there for
+/// programs that use `select`, and is too few for a site of some hundred buses.
+pub(crate) fn raise_descriptor_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, limit) {
+        tracing::warn!("cannot raise the limit on open files: {error}");
+    }
+}
+
 pub(crate) fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
     tokio::runtime::Builder::new_current_thread()
         .enable_all()
@@ -46,9 +57,9 @@ pub(crate) fn attend(
     let runtime = runtime()?;
     let signals = runtime.block_on(async {
         std::io::Result::Ok([
-            signal(SignalKind::interrupt())?,
-            signal(SignalKind::terminate())?,
-            signal(SignalKind::hangup())?,
+            Signal::new(SIGINT)?,
+            Signal::new(SIGTERM)?,
+            Signal::new(SIGHUP)?,
         ])
     })?;
     let (requests, heard) = channel();
@@ -81,9 +92,9 @@ async fn hear(
     let mut stopping = false;
     loop {
         let request = tokio::select! {
-            _ = interrupt.recv() => SignalRequest::Stop,
-            _ = terminate.recv() => SignalRequest::Stop,
-            _ = hangup.recv() => SignalRequest::Reload,
+            () = interrupt.recv() => SignalRequest::Stop,
+            () = terminate.recv() => SignalRequest::Stop,
+            () = hangup.recv() => SignalRequest::Reload,
         };
         if request == SignalRequest::Stop && std::mem::replace(&mut stopping, true) {
             tracing::error!("a second signal: exiting without waiting for the safe state");

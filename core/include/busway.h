@@ -371,6 +371,11 @@ typedef struct busway_host {
                 struct busway_reply *reply);
   // Whether `traffic` goes into a capture file. If not, a driver need not fetch frames for it.
   bool (*is_capturing)(const struct busway_bus *bus);
+  // For a driver with an event loop of its own, in place of `wake_fd`. The host calls `wake` at
+  // once, and whenever that descriptor would become readable: from any thread, also inside a call
+  // to the host. It must return at once, and call nothing of the host's. End the calls before
+  // `run` returns: once `set_waker` with NULL has returned, there are no more.
+  void (*set_waker)(const struct busway_bus *bus, void (*wake)(void *context), void *context);
 } busway_host;
 
 // One protocol in one role.

@@ -12,8 +12,9 @@ mod footprint;
 mod modbus;
 mod native;
 mod samples;
+mod scale;
 
-const BENCHMARKS: [(&str, fn()); 9] = [
+const BENCHMARKS: [(&str, fn()); 10] = [
     ("reply", dp::reply),
     ("scan", modbus::scan),
     ("slave", modbus::slave),
@@ -23,6 +24,7 @@ const BENCHMARKS: [(&str, fn()); 9] = [
     ("stations", dp::stations),
     ("realtime", dp::real_time),
     ("points", footprint::points),
+    ("devices", scale::devices),
 ];
 
 fn main() {

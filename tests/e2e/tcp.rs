@@ -2,8 +2,10 @@
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::process::Command;
 
 use crate::rig::gateway::*;
+use crate::rig::network::Network;
 use crate::rig::*;
 
 every_way!(
@@ -52,6 +54,23 @@ fn a_lost_connection_hides_the_value_until_it_is_made_again(drivers: Drivers) {
         wait_until("the value to go", || value().is_none());
     }
     gateway.wait_for_metric(&["busway_port_reopens_total"], 1.0);
+}
+
+#[test]
+fn a_bus_takes_four_descriptors_and_busway_raises_its_own_limit() {
+    let [few, many] = [10, 60].map(|devices| {
+        let network = Network::new(devices, 1, |_| false);
+        let mut command = Command::new("sh");
+        command
+            .args(["-c", "ulimit -S -n 64 && exec \"$0\" run site.toml"])
+            .arg(busway().get_program())
+            .current_dir(network.site.path(""));
+        let gateway = Gateway::start(&mut command);
+        wait_until("every device", || network.heard() == devices);
+        gateway.descriptors()
+    });
+    // A thread that is just starting may hold one more for a moment.
+    assert_eq!((many - few + 25) / 50, 4, "{few} and {many}");
 }
 
 fn server(drivers: Drivers, limits: &str) -> (Site, Gateway, String) {

@@ -248,6 +248,10 @@ impl Gateway {
             .join(name)
     }
 
+    pub(crate) fn descriptors(&self) -> usize {
+        std::fs::read_dir(self.proc("fd")).unwrap().count()
+    }
+
     /// A number from /proc/PID/status, such as "VmRSS" in kilobytes.
     pub(crate) fn figure(&self, name: &str) -> u64 {
         let status = std::fs::read_to_string(self.proc("status")).unwrap();

@@ -7,6 +7,7 @@ pub(crate) mod build;
 pub(crate) mod device;
 pub(crate) mod gateway;
 pub(crate) mod master;
+pub(crate) mod network;
 pub(crate) mod peer;
 pub(crate) mod project;
 pub(crate) mod wire;

@@ -21,6 +21,7 @@ const CAPTURE_PERIOD: Duration = Duration::from_millis(20);
 
 pub(crate) fn run(args: &RunArgs) -> Result<(), Failure> {
     let telemetry = process::observe(args.log_format, LevelFilter::INFO)?;
+    process::raise_descriptor_limit();
     let site = catalog::load(&args.site)?;
     let listener = TcpListener::bind(site.listen).map_err(|error| {
         Failure::usage(format!("cannot serve HTTP on {}: {error}; stop the program that has the port, or set another `listen` under [http]", site.listen))

@@ -12,6 +12,14 @@ use crate::plugin::abi;
 use crate::plugin::guest::Guest;
 use crate::plugin::thread::watch;
 
+/// How the host wakes a driver's thread.
+enum Waking {
+    /// It shares no lock with the host's threads, so none of them can hold up a DP reply.
+    ByDescriptor,
+    /// It saves two descriptors, and a site can have hundreds of field buses.
+    ByCall,
+}
+
 pub(crate) fn check<D: Driver>(guest: Guest) -> Result<(), Error> {
     // `new` may make timers or channels, which need a runtime around them.
     runtime()?.block_on(async {
@@ -23,21 +31,25 @@ pub(crate) fn check<D: Driver>(guest: Guest) -> Result<(), Error> {
 }
 
 pub(crate) fn run_cyclic_device<D: CyclicDevice>(guest: Guest) -> Result<(), Error> {
-    run(guest, async |signals| {
+    run(guest, Waking::ByDescriptor, async |signals| {
         D::new(Bus(guest))?.run(CyclicLink(signals)).await
     })
 }
 
 pub(crate) fn run_server<D: Server>(guest: Guest) -> Result<(), Error> {
-    run(guest, async |signals| {
+    run(guest, Waking::ByCall, async |signals| {
         D::new(Bus(guest))?.run(ServerLink(signals)).await
     })
 }
 
 pub(crate) fn run_client<D: Client>(guest: Guest) -> Result<(), Error> {
-    run(guest, async |signals| {
+    run(guest, Waking::ByCall, async |signals| {
         let mut driver = D::new(Bus(guest))?;
-        let mut timer = Timer::new()?;
+        // On a serial line, a late request is lost time on the wire.
+        let mut timer = match driver.line() {
+            Some(_) => Timer::new()?,
+            None => Timer::coarse(),
+        };
         loop {
             guest.alive();
             driver.ready().await?;
@@ -58,6 +70,7 @@ pub(crate) fn run_client<D: Client>(guest: Guest) -> Result<(), Error> {
 
 fn run(
     guest: Guest,
+    waking: Waking,
     driver: impl AsyncFnOnce(Arc<Signals>) -> Result<(), Error>,
 ) -> Result<(), Error> {
     let signals = Arc::new(Signals {
@@ -69,7 +82,7 @@ fn run(
     let result = runtime.block_on(async {
         tokio::select! {
             biased;
-            result = relay(&signals) => result,
+            result = relay(&signals, waking) => result,
             result = driver(signals.clone()) => result,
         }
     });
@@ -79,19 +92,32 @@ fn run(
 }
 
 /// Hands the host's wake-ups on, until it asks for a stop.
-async fn relay(signals: &Signals) -> Result<(), Error> {
-    let bell = watch(signals.guest.wake_fd()?)?;
-    loop {
-        let events = signals.guest.events();
-        if events & abi::BUSWAY_EVENT_STOP != 0 {
-            return Ok(());
+async fn relay(signals: &Signals, waking: Waking) -> Result<(), Error> {
+    match waking {
+        Waking::ByDescriptor => {
+            let descriptor = watch(signals.guest.wake_fd()?)?;
+            while hand_on(signals) {
+                descriptor.readable().await?.clear_ready();
+            }
         }
-        if events & abi::BUSWAY_EVENT_CHANGED != 0 {
-            signals.changed.store(true, Ordering::Release);
+        Waking::ByCall => {
+            let calls = signals.guest.wake_by_call();
+            while hand_on(signals) {
+                calls.next().await;
+            }
         }
-        signals.rung.notify_one();
-        bell.readable().await?.clear_ready();
     }
+    Ok(())
+}
+
+/// Passes the host's events to the driver. Returns false if it must stop.
+fn hand_on(signals: &Signals) -> bool {
+    let events = signals.guest.events();
+    if events & abi::BUSWAY_EVENT_CHANGED != 0 {
+        signals.changed.store(true, Ordering::Release);
+    }
+    signals.rung.notify_one();
+    events & abi::BUSWAY_EVENT_STOP == 0
 }
 
 fn runtime() -> std::io::Result<tokio::runtime::Runtime> {

@@ -15,7 +15,8 @@ const SPIN: Duration = Duration::from_micros(120);
 
 /// A timer for frame gaps and response delays. tokio's own are about a millisecond late.
 pub struct Timer {
-    fd: AsyncFd<OwnedFd>,
+    /// `None` in a coarse one.
+    fd: Option<AsyncFd<OwnedFd>>,
     armed: Option<Instant>,
 }
 
@@ -27,15 +28,30 @@ impl Timer {
             TimerfdFlags::NONBLOCK | TimerfdFlags::CLOEXEC,
         )?;
         Ok(Self {
-            fd: watch(fd)?,
+            fd: Some(watch(fd)?),
             armed: None,
         })
+    }
+
+    /// One that is as late as tokio's own. It needs no descriptor and less CPU, and suits a network.
+    pub fn coarse() -> Self {
+        Self {
+            fd: None,
+            armed: None,
+        }
     }
 
     /// Waits until `deadline` and never less; for ever if there is none. It can be cancelled safely.
     pub async fn sleep_until(&mut self, deadline: Option<Instant>) -> io::Result<()> {
         let Some(deadline) = deadline else {
             return std::future::pending().await;
+        };
+        let Some(fd) = &self.fd else {
+            // tokio would wait for its next millisecond even if the time has passed.
+            if deadline > Instant::now() {
+                tokio::time::sleep_until(deadline.into()).await;
+            }
+            return Ok(());
         };
         loop {
             let now = Instant::now();
@@ -53,11 +69,11 @@ impl Timer {
                     it_interval: Timespec::default(),
                     it_value: Timespec::try_from(alarm - now).map_err(io::Error::other)?,
                 };
-                timerfd_settime(&self.fd, TimerfdTimerFlags::empty(), &setting)?;
+                timerfd_settime(fd, TimerfdTimerFlags::empty(), &setting)?;
                 self.armed = Some(alarm);
             }
             // Arming clears the expiry count, so it need not be read.
-            self.fd.readable().await?.clear_ready();
+            fd.readable().await?.clear_ready();
             self.armed = None;
         }
     }

@@ -5,7 +5,7 @@
 
 #![allow(non_camel_case_types, missing_docs)]
 
-use std::ffi::{c_char, c_int};
+use std::ffi::{c_char, c_int, c_void};
 use std::marker::PhantomData;
 
 /// Goes up whenever something is added. A host loads plugins of its own version and all earlier ones.
@@ -337,6 +337,15 @@ pub struct busway_host {
 
     /// Whether `traffic` goes into a capture file. If not, a driver need not fetch frames for it.
     pub is_capturing: unsafe extern "C" fn(bus: *const busway_bus) -> bool,
+    /// For a driver with an event loop of its own, in place of `wake_fd`. The host calls `wake` at
+    /// once, and whenever that descriptor would become readable: from any thread, also inside a call
+    /// to the host. It must return at once, and call nothing of the host's. End the calls before
+    /// `run` returns: once `set_waker` with NULL has returned, there are no more.
+    pub set_waker: unsafe extern "C" fn(
+        bus: *const busway_bus,
+        wake: Option<unsafe extern "C" fn(context: *mut c_void)>,
+        context: *mut c_void,
+    ),
 }
 
 /// A key that a bus of this driver may have. The host refuses other keys and wrong types.

@@ -27,7 +27,7 @@ pub(crate) fn check_settings(
 ) -> Result<Option<Line>, Error> {
     let check = Arc::new(Check {
         settings,
-        doorbell: Doorbell::new()?,
+        doorbell: Doorbell::new(),
         line: OnceLock::new(),
         failure: OnceLock::new(),
     });

@@ -1,9 +1,13 @@
 //! The driver's side of the boundary: safe calls into the host's table.
 
+use std::ffi::c_void;
 use std::io;
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::Arc;
 use std::time::Duration;
+
+use tokio::sync::Notify;
 
 use super::abi::*;
 use super::convert::{Coded, pack_report};
@@ -20,6 +24,27 @@ use crate::role::{
 pub(crate) struct Guest {
     host: &'static busway_host,
     bus: Opaque<busway_bus>,
+}
+
+/// The host's calls to wake a driver. Dropping it ends them.
+pub(crate) struct WakeCalls {
+    guest: Guest,
+    notify: Arc<Notify>,
+}
+
+impl WakeCalls {
+    /// Waits for a call, unless one has come since the last wait.
+    pub(crate) async fn next(&self) {
+        self.notify.notified().await;
+    }
+}
+
+impl Drop for WakeCalls {
+    fn drop(&mut self) {
+        let Guest { host, bus } = self.guest;
+        // SAFETY: see `Guest`.
+        unsafe { (host.set_waker)(bus.as_ptr(), None, std::ptr::null_mut()) }
+    }
 }
 
 // The public `Bus` and the roles' links hold a `Guest`, so these traits are part of the API.
@@ -69,9 +94,31 @@ impl Guest {
 
     /// A copy of the host's descriptor. Only the shell asks, and only during the run.
     pub(crate) fn wake_fd(self) -> io::Result<OwnedFd> {
-        // SAFETY: see the type; the descriptor stays open until the run ends.
-        unsafe { BorrowedFd::borrow_raw((self.host.wake_fd)(self.bus.as_ptr())) }
-            .try_clone_to_owned()
+        // SAFETY: see the type.
+        let descriptor = unsafe { (self.host.wake_fd)(self.bus.as_ptr()) };
+        if descriptor < 0 {
+            return Err(io::Error::other(
+                "the host has no descriptor to wake the driver",
+            ));
+        }
+        // SAFETY: it stays open until the run ends.
+        unsafe { BorrowedFd::borrow_raw(descriptor) }.try_clone_to_owned()
+    }
+
+    /// Has the host wake the driver through a function, which needs no descriptor.
+    pub(crate) fn wake_by_call(self) -> WakeCalls {
+        unsafe extern "C" fn wake(context: *mut c_void) {
+            // SAFETY: `WakeCalls` keeps it alive until the host's calls have ended.
+            unsafe { &*context.cast::<Notify>() }.notify_one();
+        }
+        let notify = Arc::new(Notify::new());
+        let context = Arc::as_ptr(&notify).cast_mut().cast();
+        // SAFETY: see the type, and `wake`.
+        unsafe { (self.host.set_waker)(self.bus.as_ptr(), Some(wake), context) };
+        WakeCalls {
+            guest: self,
+            notify,
+        }
     }
 
     pub(crate) fn events(self) -> u32 {

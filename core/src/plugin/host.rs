@@ -1,6 +1,6 @@
 //! The host's side of the boundary: checks what a driver passes, and hands it to its session.
 
-use std::ffi::{c_char, c_int};
+use std::ffi::{c_char, c_int, c_void};
 use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Duration;
 
@@ -8,6 +8,7 @@ use tracing::Level;
 
 use super::abi::*;
 use super::convert::{Coded, micros, unpack_report};
+use super::doorbell::Waker;
 use super::host_metrics::{metric, metric_add, metric_set};
 use super::memory::{Growing, read, slice, text, write};
 use super::session::{Next, Session};
@@ -43,6 +44,7 @@ pub(super) static HOST: busway_host = busway_host {
     listener,
     serve,
     is_capturing,
+    set_waker,
 };
 
 /// What a `busway_bus` points to. It is never freed, since a plugin's stray thread may outlive its
@@ -59,7 +61,7 @@ pub(super) fn enter(
 ) -> bool {
     let handle: &Handle = Box::leak(Box::new(Handle {
         settings: session.settings(),
-        session: RwLock::new(Some(session)),
+        session: RwLock::new(Some(session.clone())),
     }));
     // SAFETY: the function is a driver's, and both pointers are valid for ever.
     let result = unsafe { function(&raw const HOST, std::ptr::from_ref(handle).cast()) };
@@ -67,6 +69,7 @@ pub(super) fn enter(
         .session
         .write()
         .unwrap_or_else(PoisonError::into_inner) = None;
+    session.doorbell().set_waker(None);
     result
 }
 
@@ -144,8 +147,32 @@ unsafe extern "C" fn set_line(bus: *const busway_bus, line: busway_line) {
 }
 
 unsafe extern "C" fn wake_fd(bus: *const busway_bus) -> c_int {
+    let find = |session: &dyn Session| match session.doorbell().descriptor() {
+        Ok(descriptor) => descriptor,
+        Err(error) => {
+            // Without it, the driver would never hear of a stop.
+            session.fail(error.into());
+            session.revoke();
+            -1
+        }
+    };
     // SAFETY: the header asks for a bus.
-    unsafe { with(bus, |session| session.doorbell().descriptor()) }.unwrap_or(-1)
+    unsafe { with(bus, find) }.unwrap_or(-1)
+}
+
+unsafe extern "C" fn set_waker(
+    bus: *const busway_bus,
+    wake: Option<unsafe extern "C" fn(context: *mut c_void)>,
+    context: *mut c_void,
+) {
+    // As a number, the context can go to other threads, which the header allows.
+    let address = context.expose_provenance();
+    let waker = wake.map(|wake| -> Waker {
+        // SAFETY: the header asks for a function that can be called until it is removed.
+        Box::new(move || unsafe { wake(std::ptr::with_exposed_provenance_mut(address)) })
+    });
+    // SAFETY: the header asks for a bus.
+    unsafe { with(bus, |session| session.doorbell().set_waker(waker)) };
 }
 
 unsafe extern "C" fn events(bus: *const busway_bus) -> u32 {

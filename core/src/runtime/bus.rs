@@ -1,6 +1,5 @@
 //! What a bus is to the runtime, across the restarts of its driver.
 
-use std::io;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -37,15 +36,15 @@ pub(super) struct Link {
 }
 
 impl Bus {
-    pub(super) fn new(name: &str, role: Role, tap: Option<Tap>) -> io::Result<Self> {
+    pub(super) fn new(name: &str, role: Role, tap: Option<Tap>) -> Self {
         describe_counter!(
             "busway_port_reopens_total",
             "Times that a port or connection came back after being down."
         );
         let born = Instant::now();
-        Ok(Self {
+        Self {
             role,
-            doorbell: Doorbell::new()?,
+            doorbell: Doorbell::new(),
             link: Mutex::new(Link {
                 up: true,
                 detail: String::new(),
@@ -56,7 +55,7 @@ impl Bus {
             receiving_until: AtomicU64::new(0),
             sending_until: AtomicU64::new(0),
             tap,
-        })
+        }
     }
 
     pub(super) fn link(&self) -> Link {

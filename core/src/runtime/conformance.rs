@@ -78,7 +78,7 @@ fn bad_settings(plan: &BusPlan) -> Result<(), String> {
 
 fn run(plan: &Arc<BusPlan>) -> Result<(), String> {
     let role = plan.driver.role;
-    let mut runner = Runner::new(plan.clone(), None).map_err(|error| error.to_string())?;
+    let mut runner = Runner::new(plan.clone(), None);
     let probe = Probe {
         replies: Arc::default(),
         due: Instant::now(),

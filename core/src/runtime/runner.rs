@@ -1,6 +1,5 @@
 //! Keeps one bus's driver running: starts its thread, watches it, and restarts it.
 
-use std::io;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -44,7 +43,7 @@ struct DriverThread {
 }
 
 impl Runner {
-    pub(super) fn new(plan: Arc<BusPlan>, capture: Option<&Capture>) -> io::Result<Self> {
+    pub(super) fn new(plan: Arc<BusPlan>, capture: Option<&Capture>) -> Self {
         describe_counter!(
             "busway_driver_failures_total",
             "Times that a driver failed, panicked or hung."
@@ -57,8 +56,8 @@ impl Runner {
             &plan.name,
             plan.driver.role,
             capture.map(|capture| capture.tap(&plan.name, plan.driver.role)),
-        )?;
-        Ok(Self {
+        );
+        Self {
             wired: WiredBus::new(bus),
             run: None,
             start_at: None,
@@ -68,7 +67,7 @@ impl Runner {
             restarts: counter!("busway_driver_restarts_total", "bus" => plan.name.clone()),
             failures: counter!("busway_driver_failures_total", "bus" => plan.name.clone()),
             plan,
-        })
+        }
     }
 
     pub(super) fn start(&mut self) {

@@ -71,7 +71,7 @@ impl Runtime {
             {
                 state
                     .runners
-                    .push(Runner::new(plan.clone(), self.capture.as_ref())?);
+                    .push(Runner::new(plan.clone(), self.capture.as_ref()));
             }
         }
         for plan in &site.gateways {

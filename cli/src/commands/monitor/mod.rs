@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 use busway_core::driver::{Protocol, Timer};
 use busway_core::role::Line;
 use busway_serial::internal::{Input, Port};
-use tokio::signal::unix::{SignalKind, signal};
 
 use crate::args::{MonitorArgs, Spoken};
 use crate::failure::Failure;
 use crate::output::{Page, hex, remark};
 use crate::process;
+use crate::signals::{SIGINT, SIGTERM, Signal};
 use coprocessor::Sniffer;
 use dp::DpDecoder;
 use printer::Printer;
@@ -98,8 +98,8 @@ fn monitor<D: Decoder>(
     let port = Port::open(&args.port.settings(), decoder.line())
         .map_err(|cause| Failure::usage(format!("port {name}: {cause}")))?;
     let mut printer = Printer::new(args)?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = Signal::new(SIGINT)?;
+    let mut terminate = Signal::new(SIGTERM)?;
     let duration = args
         .seconds
         .map_or(Duration::MAX, |seconds| Duration::from_secs(seconds.into()));
@@ -108,8 +108,8 @@ fn monitor<D: Decoder>(
     let result = runtime.block_on(async {
         tokio::select! {
             biased;
-            _ = interrupt.recv() => Ok(()),
-            _ = terminate.recv() => Ok(()),
+            () = interrupt.recv() => Ok(()),
+            () = terminate.recv() => Ok(()),
             () = tokio::time::sleep(duration) => Ok(()),
             result = listen(port, &mut decoder, &mut printer) => result,
         }

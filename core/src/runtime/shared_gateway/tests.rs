@@ -1,5 +1,6 @@
 //! Who is woken, and when.
 
+use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;
 
 use super::*;
@@ -31,6 +32,7 @@ struct ScriptedMapper(Arc<Mutex<Script>>);
 struct Bench {
     shared: Arc<SharedGateway>,
     script: Arc<Mutex<Script>>,
+    rings: [Mutex<Receiver<()>>; 2],
 }
 
 impl Bench {
@@ -52,8 +54,16 @@ impl Bench {
             fingerprint: 0,
             wiring: 0,
         };
-        let buses = roles.map(|role| Arc::new(Bus::new("bus", role, None).unwrap()));
+        let buses = roles.map(|role| Arc::new(Bus::new("bus", role, None)));
+        let rings = buses.each_ref().map(|bus| {
+            let (ring, rings) = channel();
+            bus.doorbell
+                .set_waker(Some(Box::new(move || _ = ring.send(()))));
+            rings.recv().unwrap();
+            Mutex::new(rings)
+        });
         Self {
+            rings,
             shared: SharedGateway::start(Arc::new(plan), buses.into(), None).unwrap(),
             script: mapper.0,
         }
@@ -69,10 +79,7 @@ impl Bench {
     }
 
     fn was_rung(&self, bus: usize) -> bool {
-        let doorbell = &self.shared.buses[bus].doorbell;
-        let was_rung = doorbell.rings_within(Duration::ZERO);
-        doorbell.answer();
-        was_rung
+        lock(&self.rings[bus]).try_iter().count() > 0
     }
 }
 
@@ -124,15 +131,14 @@ fn no_wake_up_is_lost_between_two_threads() {
     let bench = Bench::new();
     thread::scope(|scope| {
         let client = scope.spawn(|| {
-            let doorbell = &bench.shared.buses[CLIENT].doorbell;
+            let rings = lock(&bench.rings[CLIENT]);
             while lock(&bench.script).replies < 2000 {
                 if let Next::Send(_) = bench.ask() {
                     let reply = Reply::Data(vec![0, 0]);
                     let shared = &bench.shared;
                     shared.with(|gateway, now| gateway.handle_reply(now, CLIENT, reply));
                 } else {
-                    assert!(doorbell.rings_within(LIMIT), "it sleeps while it has work");
-                    doorbell.answer();
+                    rings.recv_timeout(LIMIT).expect("a wake-up");
                 }
             }
         });
@@ -154,7 +160,7 @@ fn without_a_driver_the_gateways_own_thread_fails_the_requests() {
 
 #[test]
 fn its_own_thread_does_not_keep_a_gateway_alive() {
-    let Bench { shared, script } = Bench::new();
+    let Bench { shared, script, .. } = Bench::new();
     drop(shared);
     assert!(wait_until(LIMIT, || Arc::strong_count(&script) == 1));
 }

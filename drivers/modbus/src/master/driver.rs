@@ -131,6 +131,10 @@ impl ModbusMaster {
                 Transport::Tcp(Connection::new(self.bus.clone(), address.clone()))
             }
         };
+        let timer = match transport {
+            Transport::Serial(_) => Timer::new()?,
+            Transport::Tcp(_) => Timer::coarse(),
+        };
         let mut master = Master::new(timing);
         master.turnaround = self.turnaround;
         master.set_quiet_time(self.quiet);
@@ -140,7 +144,7 @@ impl ModbusMaster {
             transport,
             timing,
             line,
-            timer: Timer::new()?,
+            timer,
             meters: Meters::for_master(self.bus.clone()),
         })
     }

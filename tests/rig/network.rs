@@ -1,0 +1,86 @@
+//! A plant of Modbus TCP devices on loopback, each with a bus of its own.
+
+use std::fmt::Write as _;
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use super::gateway::{Drivers, Site};
+
+/// Its devices stay until the process ends.
+pub(crate) struct Network {
+    pub(crate) site: Site,
+    /// How many requests each device has answered.
+    pub(crate) replies: Vec<Arc<AtomicUsize>>,
+}
+
+impl Network {
+    /// One gateway that reads `points` registers of each device, once a second. A device for whose
+    /// number `is_dead` holds takes the connection, and never answers.
+    pub(crate) fn new(devices: usize, points: usize, is_dead: fn(usize) -> bool) -> Self {
+        let mut tables = String::new();
+        let mut map = String::from("name,bus,slave,address,type,period\n");
+        let mut replies = Vec::new();
+        for device in 0..devices {
+            let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+            let address = listener.local_addr().unwrap();
+            writeln!(
+                tables,
+                "[bus.b{device}]\ndriver = \"modbus-master\"\ntcp = \"{address}\""
+            )
+            .unwrap();
+            for point in 0..points {
+                writeln!(map, "d{device}p{point},b{device},1,holding:{point},u16,1s").unwrap();
+            }
+            let count = Arc::new(AtomicUsize::new(0));
+            replies.push(count.clone());
+            std::thread::spawn(move || {
+                for stream in listener.incoming().flatten() {
+                    answer(stream, is_dead(device), &count);
+                }
+            });
+        }
+        let buses: Vec<String> = (0..devices).map(|device| format!("b{device}")).collect();
+        write!(
+            tables,
+            "[gateway.g]\nprofile = \"native\"\nfield = {buses:?}\npoints = \"map.csv\""
+        )
+        .unwrap();
+        let site = Site::new(Drivers::Bundled, &tables);
+        std::fs::write(site.path("map.csv"), map).unwrap();
+        Self { site, replies }
+    }
+
+    /// How many devices have answered.
+    pub(crate) fn heard(&self) -> usize {
+        let counts = self.replies.iter();
+        counts
+            .filter(|count| count.load(Ordering::Relaxed) > 0)
+            .count()
+    }
+
+    pub(crate) fn total_replies(&self) -> usize {
+        self.replies
+            .iter()
+            .map(|count| count.load(Ordering::Relaxed))
+            .sum()
+    }
+}
+
+/// Answers each read with registers that all change from one reply to the next.
+fn answer(mut stream: TcpStream, is_dead: bool, count: &AtomicUsize) {
+    let mut request = [0; 12];
+    while stream.read_exact(&mut request).is_ok() {
+        if is_dead {
+            continue;
+        }
+        let length = 2 * request[11];
+        let value = count.fetch_add(1, Ordering::Relaxed) as u8;
+        let mut reply = vec![request[0], request[1], 0, 0, 0, length + 3, 1, 3, length];
+        reply.resize(reply.len() + usize::from(length), value);
+        if stream.write_all(&reply).is_err() {
+            return;
+        }
+    }
+}
