@@ -59,6 +59,13 @@ pub trait Mapper: Send {
     /// Takes in the end of the request in progress. Data has the right length.
     fn handle_reply(&mut self, cx: &mut Context<'_>, bus: usize, reply: Reply) {}
 
+    /// Whether a bus's requests and replies never change another bus's
+    /// [`request_due`](Self::request_due) or [`listener`](Self::listener). If so, the runtime does
+    /// not ask about every bus after each of them, which counts with hundreds of buses.
+    fn has_independent_buses(&self) -> bool {
+        false
+    }
+
     /// Where a server bus listens. `None` keeps it silent.
     fn listener(&self, bus: usize) -> Option<Listener> {
         None

@@ -150,7 +150,8 @@ impl SharedGateway {
 
     fn wake_drivers(&self, locked: &mut Locked, now: Instant) {
         let gateway = &mut locked.gateway;
-        for (index, driver) in locked.drivers.iter_mut().enumerate() {
+        for index in gateway.take_affected() {
+            let driver = &mut locked.drivers[index];
             let doorbell = &self.buses[index].doorbell;
             match *driver {
                 DriverState::Busy => {}

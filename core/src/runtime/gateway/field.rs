@@ -1,18 +1,26 @@
 //! The gateway's side towards its field buses.
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::{Gateway, Phase};
+use crate::mapper::{Context, Mapper};
 use crate::plugin::session::Next;
 use crate::role::{Access, Failure, IfBlocked, Listener, Reply, Role};
 
 /// Without a driver, a request fails after its timeout or this, whichever is shorter.
 const STAND_IN_WAIT: Duration = Duration::from_millis(250);
 
+/// The field buses whose next request, or whose listener, may have changed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Affected {
+    None,
+    Only(usize),
+    All,
+}
+
 #[derive(Default)]
 pub(super) struct FieldBusState {
-    pub(super) driver_down: bool,
-
     in_flight: Option<InFlight>,
 }
 
@@ -38,7 +46,8 @@ impl Gateway {
     /// Takes the request that the bus sends now.
     pub fn next_request(&mut self, now: Instant, bus: usize) -> Next {
         if self.request_due(now, bus).is_some_and(|due| due <= now)
-            && let Some(Some(request)) = self.call(now, |mapper, cx| mapper.poll_request(cx, bus))
+            && let Some(Some(request)) =
+                self.call_for_bus(now, bus, |mapper, cx| mapper.poll_request(cx, bus))
         {
             self.field[bus].in_flight = Some(InFlight {
                 slave: request.slave,
@@ -58,8 +67,33 @@ impl Gateway {
         if is_busy || self.is_draining() || self.plan.buses[bus].role != Role::Client {
             return None;
         }
-        self.call(now, |mapper, _| mapper.request_due(bus))
-            .flatten()
+        self.ask(now, |mapper, _| mapper.request_due(bus)).flatten()
+    }
+
+    /// The buses whose next request or listener may have changed since the last call of this.
+    pub(crate) fn take_affected(&mut self) -> Range<usize> {
+        match std::mem::replace(&mut self.affected, Affected::None) {
+            Affected::None => 0..0,
+            Affected::Only(bus) => bus..bus + 1,
+            Affected::All => 0..self.field.len(),
+        }
+    }
+
+    /// Calls the mapper with a request or a reply of `bus`.
+    fn call_for_bus<R>(
+        &mut self,
+        now: Instant,
+        bus: usize,
+        action: impl FnOnce(&mut dyn Mapper, &mut Context<'_>) -> R,
+    ) -> Option<R> {
+        let is_independent = self.ask(now, |mapper, _| mapper.has_independent_buses())?;
+        let is_first = self.affected == Affected::None || self.affected == Affected::Only(bus);
+        self.affected = if is_independent && is_first {
+            Affected::Only(bus)
+        } else {
+            Affected::All
+        };
+        self.ask(now, action)
     }
 
     /// Whether no request is in progress.
@@ -85,14 +119,20 @@ impl Gateway {
                 .record_request(bus, slave, access.function(), &reply);
         }
         if !disowned {
-            self.call(now, |mapper, cx| mapper.handle_reply(cx, bus, reply));
+            self.call_for_bus(now, bus, |mapper, cx| mapper.handle_reply(cx, bus, reply));
+        } else {
+            self.affected = Affected::All;
         }
     }
 
     /// Notes whether the bus has a working driver. Without one, its requests fail in turn.
     pub fn set_driver(&mut self, now: Instant, bus: usize, working: bool) {
-        if self.field[bus].driver_down == working {
-            self.field[bus].driver_down = !working;
+        let has_changed = if working {
+            self.driverless.remove(&bus)
+        } else {
+            self.driverless.insert(bus)
+        };
+        if has_changed {
             self.handle_reply(now, bus, Reply::Failed(Failure::Unavailable));
         }
     }
@@ -102,7 +142,7 @@ impl Gateway {
         if self.plan.buses[bus].role != Role::Server || self.phase == Phase::Stopping {
             return None;
         }
-        self.call(now, |mapper, _| mapper.listener(bus)).flatten()
+        self.ask(now, |mapper, _| mapper.listener(bus)).flatten()
     }
 
     /// Answers a foreign master.
@@ -116,17 +156,12 @@ impl Gateway {
     }
 
     pub(super) fn stand_in_due(&mut self, now: Instant, bus: usize) -> Option<Instant> {
-        match &self.field[bus] {
-            FieldBusState {
-                driver_down: false, ..
-            } => None,
-            FieldBusState {
-                in_flight: Some(in_flight),
-                ..
-            } => in_flight.fails_at,
-            FieldBusState {
-                in_flight: None, ..
-            } => self.request_due(now, bus),
+        if !self.driverless.contains(&bus) {
+            return None;
+        }
+        match &self.field[bus].in_flight {
+            Some(in_flight) => in_flight.fails_at,
+            None => self.request_due(now, bus),
         }
     }
 

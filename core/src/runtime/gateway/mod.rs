@@ -4,7 +4,7 @@ mod controller;
 mod field;
 mod stop;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -20,7 +20,7 @@ use crate::plugin::panic_message;
 use crate::role::{Identity, Snapshot, Verdict};
 use crate::site::GatewayPlan;
 use controller::{Exchange, Orphaned};
-use field::FieldBusState;
+use field::{Affected, FieldBusState};
 use stop::Stop;
 
 /// How many scan times the status keeps.
@@ -49,6 +49,9 @@ pub struct Gateway {
     is_withdrawn: bool,
     stop: Option<Stop>,
     field: Vec<FieldBusState>,
+    /// The field buses that have no working driver.
+    driverless: BTreeSet<usize>,
+    affected: Affected,
     scans: VecDeque<Duration>,
     metrics: GatewayMetrics,
 }
@@ -99,6 +102,8 @@ impl Gateway {
                 .iter()
                 .map(|_| FieldBusState::default())
                 .collect(),
+            driverless: BTreeSet::new(),
+            affected: Affected::All,
             scans: VecDeque::new(),
             metrics: GatewayMetrics::new(&plan),
             plan,
@@ -127,7 +132,9 @@ impl Gateway {
     /// When [`handle_tick`](Self::handle_tick) is needed ahead of its usual few calls a second.
     pub fn poll_timeout(&mut self, now: Instant) -> Option<Instant> {
         let restart = self.restart_at;
-        (0..self.field.len())
+        self.driverless
+            .clone()
+            .into_iter()
             .filter_map(|bus| self.stand_in_due(now, bus))
             .chain(restart)
             .min()
@@ -139,7 +146,7 @@ impl Gateway {
             self.metrics.restarts.increment(1);
             self.start_mapper(now);
         }
-        for bus in 0..self.field.len() {
+        for bus in self.driverless.clone() {
             self.stand_in(now, bus);
         }
         self.call(now, |mapper, cx| mapper.handle_tick(cx));
@@ -157,8 +164,8 @@ impl Gateway {
         [field_down, sending, receiving]: [bool; 3],
     ) -> GatewayStatus {
         let exchanging = self.phase.is_exchanging();
-        let field_down = field_down || self.field.iter().any(|bus| bus.driver_down);
-        let mapper = self.call(now, |mapper, cx| {
+        let field_down = field_down || !self.driverless.is_empty();
+        let mapper = self.ask(now, |mapper, cx| {
             mapper.status(&View {
                 image: cx.image,
                 exchanging,
@@ -179,6 +186,7 @@ impl Gateway {
     }
 
     fn start_mapper(&mut self, now: Instant) {
+        self.affected = Affected::All;
         let started = catch_unwind(AssertUnwindSafe(|| {
             let mut image = Image::default();
             let areas = Areas::declare(&mut image)?;
@@ -210,8 +218,18 @@ impl Gateway {
         }
     }
 
-    /// Calls the mapper, unless it has failed or fails now.
+    /// Calls the mapper, unless it has failed or fails now. That may give any bus work.
     fn call<R>(
+        &mut self,
+        now: Instant,
+        action: impl FnOnce(&mut dyn Mapper, &mut Context<'_>) -> R,
+    ) -> Option<R> {
+        self.affected = Affected::All;
+        self.ask(now, action)
+    }
+
+    /// The same, for what gives no bus work.
+    fn ask<R>(
         &mut self,
         now: Instant,
         action: impl FnOnce(&mut dyn Mapper, &mut Context<'_>) -> R,
@@ -247,6 +265,7 @@ impl Gateway {
 
     fn fail(&mut self, now: Instant, cause: &str) {
         tracing::error!(gateway = %self.plan.name, "the mapper failed: {cause}");
+        self.affected = Affected::All;
         let exchange = std::mem::take(&mut self.exchange);
         match self.running.take().and_then(|running| running.salvage(now)) {
             Some(handover) => self.handover = Some(handover),

@@ -24,6 +24,7 @@ struct Script {
     due: Option<Instant>,
     listener: Option<Listener>,
     replies: usize,
+    is_independent: bool,
 }
 
 #[derive(Clone, Default)]
@@ -71,7 +72,10 @@ impl Bench {
 
     /// Changes the mapper's mind during a call, as a report or a reply does.
     fn change(&self, change: impl FnOnce(&mut Script)) {
-        self.shared.with(|_, _| change(&mut lock(&self.script)));
+        self.shared.with(|gateway, now| {
+            change(&mut lock(&self.script));
+            gateway.handle_tick(now);
+        });
     }
 
     fn ask(&self) -> Next {
@@ -123,6 +127,23 @@ fn a_server_is_woken_when_its_listener_changes() {
         assert!(bench.was_rung(SERVER));
         bench.change(|_| {});
         assert!(!bench.was_rung(SERVER));
+    }
+}
+
+#[test]
+fn a_reply_concerns_every_bus_unless_the_mapper_says_that_they_are_independent() {
+    for (is_independent, affected) in [(false, 0..2), (true, 0..1)] {
+        let bench = Bench::new();
+        bench.change(|script| {
+            script.due = Some(Instant::now());
+            script.is_independent = is_independent;
+        });
+        assert!(matches!(bench.ask(), Next::Send(_)));
+        let found = bench.shared.with(|gateway, now| {
+            gateway.handle_reply(now, CLIENT, Reply::Data(vec![0, 0]));
+            gateway.take_affected()
+        });
+        assert_eq!(found, affected);
     }
 }
 
@@ -207,6 +228,10 @@ impl Mapper for ScriptedMapper {
 
     fn handle_reply(&mut self, _: &mut Context<'_>, _: usize, _: Reply) {
         lock(&self.0).replies += 1;
+    }
+
+    fn has_independent_buses(&self) -> bool {
+        lock(&self.0).is_independent
     }
 
     fn listener(&self, _: usize) -> Option<Listener> {

@@ -121,11 +121,15 @@ impl NativeMapper {
         scan.tasks.push(Task::Read(block));
     }
 
-    fn take_events(&mut self, cx: &mut Context<'_>) {
+    fn take_events(&mut self, cx: &mut Context<'_>, bus: usize) {
+        while let Some(event) = self.scans[bus].engine.poll_event() {
+            self.handle_event(cx, bus, event);
+        }
+    }
+
+    fn take_all_events(&mut self, cx: &mut Context<'_>) {
         for bus in 0..self.scans.len() {
-            while let Some(event) = self.scans[bus].engine.poll_event() {
-                self.handle_event(cx, bus, event);
-            }
+            self.take_events(cx, bus);
         }
     }
 
@@ -290,7 +294,7 @@ impl Mapper for NativeMapper {
                 _ => {}
             }
         }
-        self.take_events(cx);
+        self.take_all_events(cx);
     }
 
     fn request_due(&self, bus: usize) -> Option<Instant> {
@@ -303,7 +307,11 @@ impl Mapper for NativeMapper {
 
     fn handle_reply(&mut self, cx: &mut Context<'_>, bus: usize, reply: Reply) {
         self.scans[bus].engine.handle_reply(cx, reply);
-        self.take_events(cx);
+        self.take_events(cx, bus);
+    }
+
+    fn has_independent_buses(&self) -> bool {
+        true
     }
 
     fn listener(&self, _: usize) -> Option<Listener> {
@@ -324,6 +332,7 @@ impl Mapper for NativeMapper {
     }
 
     fn handle_tick(&mut self, cx: &mut Context<'_>) {
+        self.take_all_events(cx);
         let patience =
             STALE_GRACE + self.model.policy.timeout * (u32::from(self.model.policy.retries) + 1);
         for (index, (point, entry)) in self

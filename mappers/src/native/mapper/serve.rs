@@ -109,7 +109,7 @@ impl NativeMapper {
         for (command, data, bus) in writes {
             self.scans[bus].engine.forward(command, data);
         }
-        self.take_events(cx);
+        self.take_all_events(cx);
         Ok(())
     }
 }
