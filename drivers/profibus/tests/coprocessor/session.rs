@@ -148,6 +148,13 @@ fn a_full_queue_ends_data_exchange_after_every_change_that_it_held() {
     bench.wait(ms(100));
     assert_eq!(bench.heard(), expected);
     assert_eq!(bench.ask(None, &[3, 3]), not_active(MASTER));
+
+    // No master can start it again before the host has made it anew.
+    bench.ask(Some(61), &PARAMETERS);
+    assert!(bench.heard().is_empty());
+    bench.tell(&station(0, SLAVE));
+    bench.ask(Some(61), &PARAMETERS);
+    assert_eq!(bench.heard().len(), 1);
 }
 
 #[test]
