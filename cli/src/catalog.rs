@@ -1,11 +1,12 @@
 //! What is compiled in, and finding things in it by name.
 
 use std::path::Path;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
 use busway_coprocessor::internal::CAPACITY;
 use busway_core::config::did_you_mean;
 use busway_core::internal::{Catalog, Export, GatewayPlan, LoadedDriver, Site};
+use busway_core::mapper::MapperKind;
 use busway_mappers::internal::{MAPPERS, PROFILES, Profile};
 use busway_modbus::{ModbusMaster, ModbusSlave};
 use busway_profibus::internal::COPROCESSOR;
@@ -25,12 +26,40 @@ static DRIVERS: LazyLock<[LoadedDriver; 4]> = LazyLock::new(|| {
     .map(Into::into)
 });
 
+/// What a program has added to busway.
+#[derive(Default)]
+pub(crate) struct Additions {
+    pub(crate) mappers: Vec<MapperKind>,
+    pub(crate) profiles: Vec<Profile>,
+}
+
+static ADDITIONS: OnceLock<Additions> = OnceLock::new();
+
+pub(crate) fn install(additions: Additions) {
+    ADDITIONS.get_or_init(|| additions);
+}
+
+fn additions() -> &'static Additions {
+    ADDITIONS.get_or_init(Additions::default)
+}
+
+/// The added profiles, and the bundled ones that they do not hide.
+pub(crate) fn profiles() -> impl Iterator<Item = &'static Profile> {
+    let added = &additions().profiles;
+    let is_hidden = |bundled: &Profile| {
+        let mut names = added.iter().map(|profile| profile.name);
+        names.any(|name| name.eq_ignore_ascii_case(bundled.name))
+    };
+    let bundled = PROFILES.iter().filter(move |profile| !is_hidden(profile));
+    bundled.chain(added)
+}
+
 pub(crate) fn catalog() -> Catalog {
     Catalog {
         drivers: DRIVERS.to_vec(),
-        mappers: MAPPERS.into(),
-        profiles: PROFILES
-            .iter()
+        // The first of a name counts.
+        mappers: [&additions().mappers[..], &MAPPERS].concat(),
+        profiles: profiles()
             .map(|profile| (profile.name, profile.text))
             .collect(),
     }
@@ -52,9 +81,8 @@ pub(crate) fn print_warnings(site: &Site) {
 }
 
 pub(crate) fn profile(name: &str) -> Result<&'static Profile, Failure> {
-    let advice = || did_you_mean(name, PROFILES.iter().map(|profile| profile.name));
-    PROFILES
-        .iter()
+    let advice = || did_you_mean(name, profiles().map(|profile| profile.name));
+    profiles()
         .find(|profile| profile.name.eq_ignore_ascii_case(name))
         .ok_or_else(|| Failure::usage(format!("there is no profile `{name}`; {}", advice())))
 }

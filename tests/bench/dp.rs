@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use busway_core::role::{Line, Parity};
 use busway_serial::internal::Pty;
+use rig::device::Devices;
+use rig::gateway::*;
+use rig::master::Master;
+use rig::project::{READ, lmp};
+use rig::wire::{Worker, plug, send};
+use rig::{build, ms};
 
-use crate::rig::device::Devices;
-use crate::rig::gateway::*;
-use crate::rig::master::Master;
-use crate::rig::project::{READ, lmp};
-use crate::rig::wire::{Worker, plug, send};
-use crate::rig::{build, ms};
 use crate::samples::{Side, compare, round_trip};
 
 /// An SD2 frame with 244 bytes.

@@ -2,18 +2,19 @@
 
 use std::time::{Duration, Instant};
 
-use crate::rig::device::Devices;
-use crate::rig::gateway::*;
-use crate::rig::master::{Master, frame};
-use crate::rig::ms;
-use crate::rig::project::{READ, lmp};
-use crate::rig::wire::{plug, send};
+use rig::device::Devices;
+use rig::gateway::*;
+use rig::master::{Master, frame};
+use rig::ms;
+use rig::project::{READ, lmp};
+use rig::wire::{plug, send};
+
 use crate::samples::Samples;
 
 pub(crate) fn one_gateway() {
     let site = Site::new(
         Drivers::Bundled,
-        &crate::rig::gateway::one_gateway("lmp-100", "", ""),
+        &rig::gateway::one_gateway("lmp-100", "", ""),
     );
     let mut starts = Samples::default();
     for _ in 0..21 {

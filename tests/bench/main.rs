@@ -1,11 +1,8 @@
 //! Measures each figure of docs/performance.md beside its baseline, on the release binary:
 //!
-//!     tests/with-peers cargo bench --bench speed [-- NAME...]
+//!     tests/with-peers cargo bench -p busway-tests --bench speed [-- NAME...]
 //!
 //! The sides of a comparison take turns, since a machine's noise comes in spells.
-
-#[path = "../rig/mod.rs"]
-mod rig;
 
 mod dp;
 mod footprint;

@@ -7,16 +7,16 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use busway_core::role::{Line, Parity};
+use rig::device::{Devices, with_crc};
+use rig::gateway::*;
+use rig::master::Master;
+use rig::peer::python;
+use rig::project::{READ, exported, lmp};
+use rig::wire::{plug, send};
+use rig::{build, ms, wait_until};
 use rustix::thread::{CpuSet, Pid, sched_setaffinity};
 use serde_json::json;
 
-use crate::rig::device::{Devices, with_crc};
-use crate::rig::gateway::*;
-use crate::rig::master::Master;
-use crate::rig::peer::python;
-use crate::rig::project::{READ, exported, lmp};
-use crate::rig::wire::{plug, send};
-use crate::rig::{build, ms, wait_until};
 use crate::samples::{Samples, compare, round_trip, wait_precisely};
 
 /// Each request, with when it came and when its reply was handed over.

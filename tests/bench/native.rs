@@ -4,14 +4,14 @@ use std::time::{Duration, Instant};
 
 use busway_core::role::{Line, Parity};
 use busway_serial::internal::Pty;
+use rig::device::Devices;
+use rig::gateway::*;
+use rig::master::Master;
+use rig::project::exported;
+use rig::wire::plug;
+use rig::{ms, wait_for, wait_until};
 
 use crate::modbus::{Diary, pace};
-use crate::rig::device::Devices;
-use crate::rig::gateway::*;
-use crate::rig::master::Master;
-use crate::rig::project::exported;
-use crate::rig::wire::plug;
-use crate::rig::{ms, wait_for, wait_until};
 use crate::samples::Samples;
 
 const LINE: Line = Line::new(115_200, Parity::Even);

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use crate::rig::network::Network;
-use crate::rig::wait_until;
+use rig::network::Network;
+use rig::wait_until;
 
 const SETTLING: Duration = Duration::from_secs(5);
 const MEASURING: Duration = Duration::from_secs(15);
@@ -17,7 +17,7 @@ pub(crate) fn devices() {
 
     let [few, many] = [50, 500].map(|devices| {
         let network = Network::new(devices, 100, |device| device % 10 == 9);
-        let gateway = crate::rig::gateway::Gateway::start(&mut network.site.command("run site.toml"));
+        let gateway = rig::gateway::Gateway::start(&mut network.site.command("run site.toml"));
         wait_until("every device", || network.heard() == devices / 10 * 9);
         std::thread::sleep(SETTLING);
 

@@ -1,10 +1,9 @@
 //! The commands that need no line.
 
+use rig::build::{repository, succeed};
+use rig::gateway::*;
+use rig::*;
 use serde_json::Value;
-
-use crate::rig::build::{repository, succeed};
-use crate::rig::gateway::*;
-use crate::rig::*;
 
 const PROFILES: [&str; 6] = [
     "lmp-100",

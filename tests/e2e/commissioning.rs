@@ -2,14 +2,15 @@
 
 use std::process::Command;
 
+use rig::build::succeed;
+use rig::device::{Devices, with_crc};
+use rig::gateway::*;
+use rig::master::frame;
+use rig::project::{READ, exported, lmp};
+use rig::wire::{Worker, plug, receive, send};
+use rig::*;
+
 use crate::exchange::Plant;
-use crate::rig::build::succeed;
-use crate::rig::device::{Devices, with_crc};
-use crate::rig::gateway::*;
-use crate::rig::master::frame;
-use crate::rig::project::{READ, exported, lmp};
-use crate::rig::wire::{Worker, plug, receive, send};
-use crate::rig::*;
 
 /// What `busway monitor` prints for `frames`, the last of which has the words `last`.
 fn monitor(site: &Site, options: &str, frames: &[Vec<u8>], last: &str) -> String {

@@ -5,15 +5,14 @@ use std::fs::File;
 use busway_gsd::Gsd;
 use busway_mappers::internal::Project;
 use busway_serial::internal::Pty;
+use rig::board::Board;
+use rig::device::Devices;
+use rig::gateway::*;
+use rig::master::{Master, frame};
+use rig::project::{exported, lmp};
+use rig::wire::{plug, receive, send};
+use rig::*;
 use rustix::process::Signal;
-
-use crate::rig::board::Board;
-use crate::rig::device::Devices;
-use crate::rig::gateway::*;
-use crate::rig::master::{Master, frame};
-use crate::rig::project::{exported, lmp};
-use crate::rig::wire::{plug, receive, send};
-use crate::rig::*;
 
 fn site(drivers: Drivers, timeout_ms: u32) -> Site {
     let tables = one_gateway("lmp-100", "", "").replace(

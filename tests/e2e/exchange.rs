@@ -1,15 +1,14 @@
 //! Data exchange, refusals and the safe state.
 
+use busway::internal::{BAUD, Plc};
+use busway_disguise::Disguise;
 use busway_mappers::internal::Project;
-
-use crate::disguise::Disguise;
-use crate::profirust_plc::{BAUD, Plc};
-use crate::rig::device::{Devices, with_crc};
-use crate::rig::gateway::*;
-use crate::rig::master::{Master, frame};
-use crate::rig::project::{READ, exported, lmp};
-use crate::rig::wire::{plug, receive, send};
-use crate::rig::*;
+use rig::device::{Devices, with_crc};
+use rig::gateway::*;
+use rig::master::{Master, frame};
+use rig::project::{READ, exported, lmp};
+use rig::wire::{plug, receive, send};
+use rig::*;
 
 every_way!(
     profirust_exchanges_244_bytes_each_way,

@@ -4,11 +4,12 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::Command;
 
+use rig::build::succeed;
+use rig::gateway::*;
+use rig::project::{READ, lmp};
+use rig::*;
+
 use crate::exchange::Plant;
-use crate::rig::build::succeed;
-use crate::rig::gateway::*;
-use crate::rig::project::{READ, lmp};
-use crate::rig::*;
 
 #[test]
 fn http_is_read_only_and_cuts_off_slow_large_and_many_requests_while_the_buses_run() {

@@ -1,14 +1,14 @@
 //! What plants do to real ports.
 
+use rig::device::{Devices, with_crc};
+use rig::gateway::*;
+use rig::master::Master;
+use rig::project::{READ, exported, lmp};
+use rig::wire::{plug, receive, send};
+use rig::*;
 use rustix::termios::{InputModes, OptionalActions, tcgetattr, tcsetattr};
 
 use crate::exchange::Plant;
-use crate::rig::device::{Devices, with_crc};
-use crate::rig::gateway::*;
-use crate::rig::master::Master;
-use crate::rig::project::{READ, exported, lmp};
-use crate::rig::wire::{plug, receive, send};
-use crate::rig::*;
 
 every_way!(
     ports_that_are_missing_or_unplugged_come_back_by_themselves,

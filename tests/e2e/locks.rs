@@ -2,13 +2,12 @@
 
 use std::path::Path;
 
+use rig::gateway::{Drivers, Site, one_gateway};
+use rig::wait_until;
+use rig::wire::plug;
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
-
-use crate::rig::gateway::{Drivers, Site, one_gateway};
-use crate::rig::wait_until;
-use crate::rig::wire::plug;
 
 every_way!(a_port_is_locked_after_each_opening_and_free_after_a_stop);
 

@@ -10,30 +10,23 @@ macro_rules! every_way {
             #[test]
             $(#[$attribute])*
             fn bundled() {
-                super::$name(crate::rig::gateway::Drivers::Bundled);
+                super::$name(rig::gateway::Drivers::Bundled);
             }
 
             #[test]
             $(#[$attribute])*
             fn plugins() {
-                super::$name(crate::rig::gateway::Drivers::Plugins);
+                super::$name(rig::gateway::Drivers::Plugins);
             }
 
             #[test]
             $(#[$attribute])*
             fn coprocessor() {
-                super::$name(crate::rig::gateway::Drivers::Coprocessor);
+                super::$name(rig::gateway::Drivers::Coprocessor);
             }
         }
     )*};
 }
-
-#[path = "../../mappers/tests/profiles/disguise.rs"]
-mod disguise;
-#[path = "../../cli/src/demo/plc.rs"]
-mod profirust_plc;
-#[path = "../rig/mod.rs"]
-mod rig;
 
 mod commands;
 mod commissioning;

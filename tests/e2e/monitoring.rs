@@ -2,11 +2,10 @@
 
 use std::process::Command;
 
+use rig::build::{repository, succeed};
+use rig::gateway::*;
+use rig::*;
 use serde_json::Value;
-
-use crate::rig::build::{repository, succeed};
-use crate::rig::gateway::*;
-use crate::rig::*;
 
 /// The series of a query, which is sent as Grafana sends it with "All" chosen.
 fn query(prometheus: &str, expression: &str) -> Vec<Value> {
@@ -146,7 +145,7 @@ fn the_package_holds_a_whole_product_and_a_sound_unit() {
     let mut build = Command::new(repository("deploy/debian/build"));
     let package = succeed(
         build
-            .arg(env!("CARGO_BIN_EXE_busway"))
+            .arg(rig::build::binary())
             .env("CARGO_TARGET_DIR", folder.path()),
     );
     succeed(

@@ -4,14 +4,14 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 
+use rig::device::with_crc;
+use rig::gateway::*;
+use rig::project::{exported, lmp};
+use rig::wire::Worker;
+use rig::*;
 use rustix::process::Signal;
 
 use crate::exchange::Plant;
-use crate::rig::device::with_crc;
-use crate::rig::gateway::*;
-use crate::rig::project::{exported, lmp};
-use crate::rig::wire::Worker;
-use crate::rig::*;
 
 every_way!(
     a_safe_value_that_cannot_be_delivered_shows_until_it_is,

@@ -3,13 +3,12 @@
 use std::process::Command;
 
 use busway_mappers::internal::Project;
+use rig::gateway::*;
+use rig::peer::Peer;
+use rig::project::{READ, exported, lmp};
+use rig::wire::{Worker, null_modem};
+use rig::*;
 use serde_json::{Value, json};
-
-use crate::rig::gateway::*;
-use crate::rig::peer::Peer;
-use crate::rig::project::{READ, exported, lmp};
-use crate::rig::wire::{Worker, null_modem};
-use crate::rig::*;
 
 every_way!(
     #[ignore = "needs pyprofibus and pymodbus"]
@@ -175,7 +174,7 @@ fn profirust_carries_all_eight_functions(drivers: Drivers) {
     let site = Site::new(drivers, &one_gateway("lmp-100", "", ""));
     let (mut server, dp) = (Server::serial(&site, "rtu"), wire::plug(&site.path("dp")));
     let _gateway = site.run();
-    let plc = crate::profirust_plc::Plc::start(
+    let plc = busway::internal::Plc::start(
         dp.master().try_clone().unwrap(),
         ADDRESS,
         eight_rules(&site),

@@ -4,13 +4,13 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock, Mutex};
 
-use crate::rig::build::{bundled_plugin, c_library, repository, rust_plugin, succeed};
-use crate::rig::device::Devices;
-use crate::rig::gateway::*;
-use crate::rig::master::Master;
-use crate::rig::project::{READ, lmp};
-use crate::rig::wire::{Worker, plug, receive, send};
-use crate::rig::*;
+use rig::build::{bundled_plugin, c_library, repository, rust_plugin, succeed};
+use rig::device::Devices;
+use rig::gateway::*;
+use rig::master::Master;
+use rig::project::{READ, lmp};
+use rig::wire::{Worker, plug, receive, send};
+use rig::*;
 
 static PANICKY: LazyLock<PathBuf> =
     LazyLock::new(|| rust_plugin("panicky", "tests/plugins/panicky.rs"));

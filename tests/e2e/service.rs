@@ -4,14 +4,14 @@ use std::os::unix::net::UnixDatagram;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use rig::device::Devices;
+use rig::gateway::*;
+use rig::project::{READ, lmp};
+use rig::wire::{receive, send};
+use rig::*;
 use rustix::process::Signal;
 
 use crate::exchange::Plant;
-use crate::rig::device::Devices;
-use crate::rig::gateway::*;
-use crate::rig::project::{READ, lmp};
-use crate::rig::wire::{receive, send};
-use crate::rig::*;
 
 every_way!(a_reload_leaves_untouched_gateways_in_data_exchange);
 
@@ -165,11 +165,8 @@ fn systemd_hears_of_readiness_and_its_watchdog_starves_while_a_bus_thread_is_stu
     };
     let mut command = std::process::Command::new("sh");
     command
-        .args([
-            "-c",
-            "WATCHDOG_PID=$$ exec \"$0\" run \"$1\"",
-            env!("CARGO_BIN_EXE_busway"),
-        ])
+        .args(["-c", "WATCHDOG_PID=$$ exec \"$0\" run \"$1\""])
+        .arg(rig::build::binary())
         .arg(site.path("site.toml"));
     let mut gateway = Gateway::start(
         command

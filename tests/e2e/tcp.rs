@@ -4,9 +4,9 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::Command;
 
-use crate::rig::gateway::*;
-use crate::rig::network::Network;
-use crate::rig::*;
+use rig::gateway::*;
+use rig::network::Network;
+use rig::*;
 
 every_way!(
     a_lost_connection_hides_the_value_until_it_is_made_again,

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use busway_coprocessor::internal::{FromBoard, SelfTest, StationSnapshot, ToBoard};
 use busway_dp::internal::{Description, Rate, Report, Verdict};
 use busway_profibus::internal::{Connection, Terms};
+use rig::master::frame;
 
 use crate::pico::{HZ, MILLISECOND, Pico, Reply, levels};
-use crate::rig::master::frame;
 
 /// An ASIC's MaxTsdr at each rate.
 pub(crate) const MAX_TSDR: [u16; 10] = [60, 60, 60, 60, 60, 100, 150, 250, 450, 800];

@@ -6,10 +6,10 @@ use busway_coprocessor::internal::{SelfTest, ToBoard};
 use busway_dp::internal::{RATES, Rate};
 use busway_profibus::internal::Terms;
 use fastrand::Rng;
+use rig::master::frame;
 
 use crate::bench::*;
 use crate::pico::{MILLISECOND, levels};
-use crate::rig::master::frame;
 
 const FAST: u32 = 12_000_000;
 

@@ -2,9 +2,6 @@
 //!
 //! `tests/firmware/run` builds the firmware, and runs these.
 
-#[path = "../rig/mod.rs"]
-mod rig;
-
 mod bench;
 mod faults;
 mod pico;

@@ -3,10 +3,9 @@
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, ChildStdout, Command, Stdio};
 
+use rig::build::repository;
 use serde::Deserialize;
 use serde_json::json;
-
-use crate::rig::build::repository;
 
 /// All times here are in the CPU's cycles.
 pub(crate) const HZ: u64 = 120_000_000;

@@ -6,14 +6,14 @@ use std::time::Instant;
 use busway_mappers::internal::Project;
 use busway_serial::internal::Pty;
 use profirust::{Baudrate, dp, fdl, phy, time};
+use rig::device::Devices;
+use rig::gateway::{ADDRESS, Drivers, Gateway, Site, one_gateway, outcome};
+use rig::project::{READ, lmp};
+use rig::wire::plug;
+use rig::{PATIENCE, assert_mentions};
 use rustix::fs::{OFlags, fcntl_setfl};
 
 use crate::pico::{HZ, MILLISECOND, Pico, levels};
-use crate::rig::device::Devices;
-use crate::rig::gateway::{ADDRESS, Drivers, Gateway, Site, one_gateway, outcome};
-use crate::rig::project::{READ, lmp};
-use crate::rig::wire::plug;
-use crate::rig::{PATIENCE, assert_mentions};
 
 /// The emulator, with its USB port on a pseudo-terminal.
 struct Board {

@@ -6,10 +6,10 @@ use std::time::Duration;
 use busway_dp::internal::{RATES, Rate};
 use busway_profibus::internal::Terms;
 use fastrand::Rng;
+use rig::master::frame;
 
 use crate::bench::*;
 use crate::pico::{HZ, MILLISECOND};
-use crate::rig::master::frame;
 
 /// Eight full stations; one with the shortest request; and one with the shortest reply.
 const LENGTHS: [(usize, usize); 10] = {

@@ -12,14 +12,14 @@ use super::ms;
 use super::wire::{Worker, plug};
 
 /// A board on the wire called `line`, whose USB port is called `usb`. Dropping it unplugs it.
-pub(crate) struct Board {
+pub struct Board {
     _logic: SimulatedBoard,
     line: File,
-    pub(crate) usb: Pty,
+    pub usb: Pty,
 }
 
 impl Board {
-    pub(crate) fn plug(line: &Path, usb: &Path) -> Option<Self> {
+    pub fn plug(line: &Path, usb: &Path) -> Option<Self> {
         let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC;
         let line = File::from(rustix::fs::open(line, flags, Mode::empty()).ok()?);
         let usb = plug(usb);
@@ -38,7 +38,7 @@ impl Board {
 }
 
 /// Keeps a board at `dp-usb` for as long as there is a wire `dp`, both in `folder`.
-pub(crate) fn follow(folder: &Path) -> Worker {
+pub fn follow(folder: &Path) -> Worker {
     let (line, usb) = (folder.join("dp"), folder.join("dp-usb"));
     let mut board: Option<Board> = None;
     Worker::start(move || {

@@ -3,16 +3,27 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-pub(crate) fn repository(path: &str) -> PathBuf {
+pub fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR"))
         .parent()
         .unwrap()
         .join(path)
 }
 
+/// Such as `target/debug`. A test or a benchmark runs from its `deps`.
+fn profile_folder() -> PathBuf {
+    let own = std::env::current_exe().unwrap();
+    own.ancestors().nth(2).unwrap().to_owned()
+}
+
+/// The binary that the tests run.
+pub fn binary() -> PathBuf {
+    profile_folder().join("busway-under-test")
+}
+
 /// Runs a program that must succeed, and returns its output.
 #[track_caller]
-pub(crate) fn succeed(command: &mut Command) -> String {
+pub fn succeed(command: &mut Command) -> String {
     let output = command
         .output()
         .unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
@@ -26,7 +37,7 @@ pub(crate) fn succeed(command: &mut Command) -> String {
 }
 
 /// Compiles one C file of the repository, with no warnings allowed.
-pub(crate) fn c(source: &str, output: &Path, options: &[&str]) -> PathBuf {
+pub fn c(source: &str, output: &Path, options: &[&str]) -> PathBuf {
     succeed(
         Command::new("cc")
             .args(["-O2", "-Wall", "-Wextra", "-Werror", "-o"])
@@ -38,7 +49,7 @@ pub(crate) fn c(source: &str, output: &Path, options: &[&str]) -> PathBuf {
 }
 
 /// A header beside the source comes before today's.
-pub(crate) fn c_library(source: &str, output: &Path, options: &[&str]) -> PathBuf {
+pub fn c_library(source: &str, output: &Path, options: &[&str]) -> PathBuf {
     let include = format!("-I{}", repository("core/include").display());
     c(
         source,
@@ -48,14 +59,14 @@ pub(crate) fn c_library(source: &str, output: &Path, options: &[&str]) -> PathBu
 }
 
 /// Builds the example crate outside the workspace, under `name` and with `source` as its code.
-pub(crate) fn rust_plugin(name: &str, source: &str) -> PathBuf {
+pub fn rust_plugin(name: &str, source: &str) -> PathBuf {
     let manifest = repository("examples/scale/Cargo.toml");
     rust_crate(name, &manifest, &repository(source))
 }
 
 /// Builds `source` under `name` against today's SDK, with some release's `manifest` of the example.
-pub(crate) fn rust_crate(name: &str, manifest: &Path, source: &Path) -> PathBuf {
-    let root = Path::new(env!("CARGO_TARGET_TMPDIR")).join("plugins");
+pub fn rust_crate(name: &str, manifest: &Path, source: &Path) -> PathBuf {
+    let root = profile_folder().join("../tmp/plugins");
     let folder = root.join(name);
     std::fs::create_dir_all(folder.join("src")).unwrap();
     let manifest = std::fs::read_to_string(manifest).unwrap();
@@ -76,7 +87,7 @@ pub(crate) fn rust_crate(name: &str, manifest: &Path, source: &Path) -> PathBuf 
 }
 
 /// The bundled `profibus` or `modbus` drivers as a plugin, which cargo has built beside this program.
-pub(crate) fn bundled_plugin(name: &str) -> PathBuf {
+pub fn bundled_plugin(name: &str) -> PathBuf {
     std::env::current_exe()
         .unwrap()
         .with_file_name(format!("libbusway_{name}_plugin.so"))

@@ -15,26 +15,26 @@ use super::wire::{Worker, plug, receive, send};
 type Script = Box<dyn FnMut(&File, &[u8], &[u8]) + Send>;
 
 /// Every slave of one line. Dropping them unplugs it.
-pub(crate) struct Devices {
+pub struct Devices {
     _worker: Worker,
-    pub(crate) pty: Arc<Pty>,
+    pub pty: Arc<Pty>,
     state: Arc<Mutex<State>>,
     script: Arc<Mutex<Option<Script>>>,
 }
 
 #[derive(Default)]
-pub(crate) struct State {
+pub struct State {
     /// By slave and address. One that was never set holds its slave times 1000 plus its address.
-    pub(crate) registers: HashMap<(u8, u16), u16>,
-    pub(crate) dead: Vec<u8>,
-    pub(crate) requests: usize,
+    pub registers: HashMap<(u8, u16), u16>,
+    pub dead: Vec<u8>,
+    pub requests: usize,
     /// Each register written: slave, address and value.
-    pub(crate) writes: Vec<(u8, u16, u16)>,
+    pub writes: Vec<(u8, u16, u16)>,
     /// When the latest request came.
-    pub(crate) heard: Option<Instant>,
+    pub heard: Option<Instant>,
 }
 
-pub(crate) fn with_crc(bytes: &[u8]) -> Vec<u8> {
+pub fn with_crc(bytes: &[u8]) -> Vec<u8> {
     let shift = |crc: u16, _| {
         if crc & 1 == 1 {
             crc >> 1 ^ 0xA001
@@ -49,7 +49,7 @@ pub(crate) fn with_crc(bytes: &[u8]) -> Vec<u8> {
 }
 
 impl Devices {
-    pub(crate) fn plug(link: &Path) -> Self {
+    pub fn plug(link: &Path) -> Self {
         let (pty, state, script) = (
             Arc::new(plug(link)),
             Arc::<Mutex<State>>::default(),
@@ -85,15 +85,15 @@ impl Devices {
         }
     }
 
-    pub(crate) fn state(&self) -> MutexGuard<'_, State> {
+    pub fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap()
     }
 
-    pub(crate) fn script(&self, script: impl FnMut(&File, &[u8], &[u8]) + Send + 'static) {
+    pub fn script(&self, script: impl FnMut(&File, &[u8], &[u8]) + Send + 'static) {
         *self.script.lock().unwrap() = Some(Box::new(script));
     }
 
-    pub(crate) fn get(&self, slave: u8, address: u16) -> u16 {
+    pub fn get(&self, slave: u8, address: u16) -> u16 {
         self.state().get(slave, address)
     }
 }

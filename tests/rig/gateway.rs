@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Mutex};
@@ -12,11 +13,11 @@ use serde_json::Value;
 use super::wire::Worker;
 use super::{PATIENCE, board, build, wait_for};
 
-pub(crate) const ADDRESS: u8 = 23;
+pub const ADDRESS: u8 = 23;
 
 /// Whether the drivers are the compiled-in ones, or the same loaded from libraries.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Drivers {
+pub enum Drivers {
     Bundled,
     Plugins,
     /// The compiled-in ones, with a simulated co-processor on the wire `dp`.
@@ -24,26 +25,27 @@ pub(crate) enum Drivers {
 }
 
 /// A folder with a site file in it. Ports are named by links there.
-pub(crate) struct Site {
+pub struct Site {
     folder: tempfile::TempDir,
     drivers: Drivers,
     _board: Option<Worker>,
 }
 
 /// A running `busway`. It is killed when dropped, and its log is shown if the test failed.
-pub(crate) struct Gateway {
+pub struct Gateway {
     child: Child,
     log: Arc<Mutex<String>>,
 }
 
-pub(crate) fn busway() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_busway"));
+pub fn busway() -> Command {
+    let mut command = Command::new(build::binary());
+    command.arg0("busway");
     command.env_remove("NOTIFY_SOCKET").env_remove("BUSWAY_LOG");
     command
 }
 
 /// The exit code, standard output and standard error.
-pub(crate) fn outcome(command: &mut Command) -> (i32, String, String) {
+pub fn outcome(command: &mut Command) -> (i32, String, String) {
     let output = command.output().unwrap();
     (
         output.status.code().unwrap_or(-1),
@@ -53,7 +55,7 @@ pub(crate) fn outcome(command: &mut Command) -> (i32, String, String) {
 }
 
 /// The tables of a gateway `g` on the buses `dp` and `field`. `field` continues that bus, and `more` the gateway.
-pub(crate) fn one_gateway(profile: &str, field: &str, more: &str) -> String {
+pub fn one_gateway(profile: &str, field: &str, more: &str) -> String {
     let driver = if profile == "pm-127-slave" {
         "modbus-slave"
     } else {
@@ -71,7 +73,7 @@ pub(crate) fn one_gateway(profile: &str, field: &str, more: &str) -> String {
 }
 
 /// The tables of one more gateway on the bus `dp`, with a field bus of its own name.
-pub(crate) fn another_gateway(name: &str, address: u8) -> String {
+pub fn another_gateway(name: &str, address: u8) -> String {
     format!(
         "[bus.{name}]\ndriver = \"modbus-master\"\nport = \"{name}\"\n\
          [gateway.{name}]\nprofile = \"lmp-100\"\ncontroller = \"dp\"\naddress = {address}\nfield = \"{name}\"\n"
@@ -79,7 +81,7 @@ pub(crate) fn another_gateway(name: &str, address: u8) -> String {
 }
 
 impl Site {
-    pub(crate) fn new(drivers: Drivers, tables: &str) -> Self {
+    pub fn new(drivers: Drivers, tables: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let board = (drivers == Drivers::Coprocessor).then(|| board::follow(folder.path()));
         let site = Self {
@@ -91,7 +93,7 @@ impl Site {
         site
     }
 
-    pub(crate) fn write(&self, tables: &str) {
+    pub fn write(&self, tables: &str) {
         let mut text = format!("version = 1\n[http]\nlisten = \"127.0.0.1:0\"\n{tables}");
         for name in ["profibus", "modbus"]
             .into_iter()
@@ -114,12 +116,12 @@ impl Site {
         std::fs::write(self.path("site.toml"), text).unwrap();
     }
 
-    pub(crate) fn path(&self, name: &str) -> PathBuf {
+    pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
 
     /// `busway` with these words, in the site's folder.
-    pub(crate) fn command(&self, words: &str) -> Command {
+    pub fn command(&self, words: &str) -> Command {
         let mut command = busway();
         command
             .args(words.split(' '))
@@ -127,7 +129,7 @@ impl Site {
         command
     }
 
-    pub(crate) fn run(&self) -> Gateway {
+    pub fn run(&self) -> Gateway {
         if self.drivers == Drivers::Coprocessor && self.path("dp").exists() {
             wait_for("the board", || self.path("dp-usb").canonicalize().ok());
         }
@@ -136,7 +138,7 @@ impl Site {
 }
 
 impl Gateway {
-    pub(crate) fn start(command: &mut Command) -> Self {
+    pub fn start(command: &mut Command) -> Self {
         let mut gateway = Self::start_unread(command.stdout(Stdio::piped()).stderr(Stdio::piped()));
         let streams: [Box<dyn Read + Send>; 2] = [
             Box::new(gateway.child.stdout.take().unwrap()),
@@ -156,7 +158,7 @@ impl Gateway {
         gateway
     }
 
-    pub(crate) fn start_unread(command: &mut Command) -> Self {
+    pub fn start_unread(command: &mut Command) -> Self {
         Self {
             child: command.spawn().unwrap(),
             log: Arc::default(),
@@ -164,7 +166,7 @@ impl Gateway {
     }
 
     /// Waits until each gateway has started, and each bundled driver has tried its port.
-    pub(crate) fn opened(self) -> Self {
+    pub fn opened(self) -> Self {
         wait_for("the ports", || {
             let buses = self.status()["buses"].as_array()?.clone();
             let is_bundled = |bus: &&Value| {
@@ -182,19 +184,19 @@ impl Gateway {
         self
     }
 
-    pub(crate) fn log(&self) -> String {
+    pub fn log(&self) -> String {
         self.log.lock().unwrap().clone()
     }
 
     /// Waits for a line with `words`, and returns what follows them.
     #[track_caller]
-    pub(crate) fn wait_for_log(&self, words: &str) -> String {
+    pub fn wait_for_log(&self, words: &str) -> String {
         wait_for(&format!("`{words}` in the log"), || {
             Some(self.log().split_once(words)?.1.lines().next()?.to_owned())
         })
     }
 
-    pub(crate) fn http(&self) -> String {
+    pub fn http(&self) -> String {
         self.wait_for_log("http://")
             .split('/')
             .next()
@@ -202,16 +204,16 @@ impl Gateway {
             .to_owned()
     }
 
-    pub(crate) fn get(&self, path: &str) -> (u16, String) {
+    pub fn get(&self, path: &str) -> (u16, String) {
         request(&self.http(), &format!("GET {path} HTTP/1.0\r\n\r\n"))
     }
 
-    pub(crate) fn status(&self) -> Value {
+    pub fn status(&self) -> Value {
         serde_json::from_str(&self.get("/api/v1/status").1).unwrap()
     }
 
     /// The sum of the series whose line has all of `parts`, the first of them at its start.
-    pub(crate) fn metric(&self, parts: &[&str]) -> Option<f64> {
+    pub fn metric(&self, parts: &[&str]) -> Option<f64> {
         let text = self.get("/metrics").1;
         let lines = text.lines().filter(|line| {
             line.starts_with(parts[0]) && parts.iter().all(|part| line.contains(part))
@@ -222,38 +224,38 @@ impl Gateway {
     }
 
     #[track_caller]
-    pub(crate) fn wait_for_metric(&self, parts: &[&str], least: f64) {
+    pub fn wait_for_metric(&self, parts: &[&str], least: f64) {
         wait_for(&format!("{parts:?} to reach {least}"), || {
             self.metric(parts).filter(|value| *value >= least)
         });
     }
 
-    pub(crate) fn signal(&self, signal: Signal) {
+    pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
     /// Sends SIGTERM, and returns the exit code.
-    pub(crate) fn stop(&mut self) -> Option<i32> {
+    pub fn stop(&mut self) -> Option<i32> {
         self.signal(Signal::TERM);
         self.wait()
     }
 
-    pub(crate) fn wait(&mut self) -> Option<i32> {
+    pub fn wait(&mut self) -> Option<i32> {
         wait_for("the exit", || self.child.try_wait().unwrap()).code()
     }
 
-    pub(crate) fn proc(&self, name: &str) -> PathBuf {
+    pub fn proc(&self, name: &str) -> PathBuf {
         Path::new("/proc")
             .join(self.child.id().to_string())
             .join(name)
     }
 
-    pub(crate) fn descriptors(&self) -> usize {
+    pub fn descriptors(&self) -> usize {
         std::fs::read_dir(self.proc("fd")).unwrap().count()
     }
 
     /// A number from /proc/PID/status, such as "VmRSS" in kilobytes.
-    pub(crate) fn figure(&self, name: &str) -> u64 {
+    pub fn figure(&self, name: &str) -> u64 {
         let status = std::fs::read_to_string(self.proc("status")).unwrap();
         status
             .lines()
@@ -268,7 +270,7 @@ impl Gateway {
     }
 
     /// The CPU time of all its threads, in seconds.
-    pub(crate) fn cpu(&self) -> f64 {
+    pub fn cpu(&self) -> f64 {
         let threads = std::fs::read_dir(self.proc("task"))
             .unwrap()
             .filter_map(|task| std::fs::read_to_string(task.ok()?.path().join("schedstat")).ok());
@@ -289,7 +291,7 @@ impl Drop for Gateway {
 }
 
 /// The status code and the body; code 0 if the connection was cut off.
-pub(crate) fn request(address: &str, text: &str) -> (u16, String) {
+pub fn request(address: &str, text: &str) -> (u16, String) {
     let mut reply = String::new();
     let _ = TcpStream::connect(address).and_then(|mut stream| {
         stream.set_read_timeout(Some(PATIENCE))?;

@@ -13,17 +13,17 @@ use super::{PATIENCE, wait_for};
 
 const OWN: u8 = 2;
 
-pub(crate) struct Master {
-    pub(crate) wire: File,
+pub struct Master {
+    pub wire: File,
     /// The station that it speaks to.
-    pub(crate) address: u8,
-    pub(crate) outputs: Vec<u8>,
+    pub address: u8,
+    pub outputs: Vec<u8>,
     /// The two factors of the watchdog; it is off without them.
-    pub(crate) watchdog: Option<[u8; 2]>,
+    pub watchdog: Option<[u8; 2]>,
     count_bits: HashMap<u8, bool>,
 }
 
-pub(crate) fn frame(to: u8, control: u8, sap: Option<u8>, data: &[u8]) -> Vec<u8> {
+pub fn frame(to: u8, control: u8, sap: Option<u8>, data: &[u8]) -> Vec<u8> {
     let body = [
         &sap.map_or(vec![to, OWN, control], |sap| {
             vec![to | 0x80, OWN | 0x80, control, sap, 62]
@@ -41,7 +41,7 @@ pub(crate) fn frame(to: u8, control: u8, sap: Option<u8>, data: &[u8]) -> Vec<u8
 }
 
 impl Master {
-    pub(crate) fn new(pty: &Pty) -> Self {
+    pub fn new(pty: &Pty) -> Self {
         Self {
             wire: pty.master().try_clone().unwrap(),
             address: ADDRESS,
@@ -51,14 +51,14 @@ impl Master {
         }
     }
 
-    pub(crate) fn request(&mut self, sap: Option<u8>, data: &[u8]) -> Vec<u8> {
+    pub fn request(&mut self, sap: Option<u8>, data: &[u8]) -> Vec<u8> {
         let bit = self.count_bits.entry(self.address).or_default();
         *bit = !*bit;
         frame(self.address, 0x5D | u8::from(*bit) << 5, sap, data)
     }
 
     /// One whole frame, if it comes in time.
-    pub(crate) fn reply(&mut self, limit: Duration) -> Option<Vec<u8>> {
+    pub fn reply(&mut self, limit: Duration) -> Option<Vec<u8>> {
         let (end, mut bytes) = (Instant::now() + limit, Vec::new());
         loop {
             match bytes[..] {
@@ -75,7 +75,7 @@ impl Master {
     }
 
     /// The data of the reply; `None` if the service is not active.
-    pub(crate) fn ask(&mut self, sap: Option<u8>, data: &[u8]) -> Option<Vec<u8>> {
+    pub fn ask(&mut self, sap: Option<u8>, data: &[u8]) -> Option<Vec<u8>> {
         let request = self.request(sap, data);
         send(&self.wire, &request);
         match self.reply(PATIENCE).expect("the station did not answer")[..] {
@@ -88,7 +88,7 @@ impl Master {
     }
 
     /// Waits until the station answers.
-    pub(crate) fn find(&mut self) {
+    pub fn find(&mut self) {
         wait_for("the station", || {
             send(&self.wire, &frame(self.address, 0x49, None, &[]));
             self.reply(super::ms(500))
@@ -104,7 +104,7 @@ impl Master {
     }
 
     /// Sends the project, and returns the diagnosis once it has the verdict.
-    pub(crate) fn offer(&mut self, project: &Project) -> Vec<u8> {
+    pub fn offer(&mut self, project: &Project) -> Vec<u8> {
         let [first, second] = self.watchdog.unwrap_or([1, 1]);
         let [high, low] = project.gsd.ident_number.to_be_bytes();
         let mode = 0x80 | if self.watchdog.is_some() { 0x08 } else { 0 };
@@ -125,30 +125,30 @@ impl Master {
     }
 
     #[track_caller]
-    pub(crate) fn start(&mut self, project: &Project) -> &mut Self {
+    pub fn start(&mut self, project: &Project) -> &mut Self {
         assert_eq!(self.offer(project)[0] & !0x08, 0, "the project was refused");
         self
     }
 
-    pub(crate) fn output(&mut self, offset: usize, bytes: &[u8]) -> &mut Self {
+    pub fn output(&mut self, offset: usize, bytes: &[u8]) -> &mut Self {
         self.outputs[offset..][..bytes.len()].copy_from_slice(bytes);
         self
     }
 
     /// One Data_Exchange.
     #[track_caller]
-    pub(crate) fn cycle(&mut self) -> Vec<u8> {
+    pub fn cycle(&mut self) -> Vec<u8> {
         self.ask(None, &self.outputs.clone())
             .expect("the station has left data exchange")
     }
 
     #[track_caller]
-    pub(crate) fn cycle_until(&mut self, what: &str, mut holds: impl FnMut(&[u8]) -> bool) {
+    pub fn cycle_until(&mut self, what: &str, mut holds: impl FnMut(&[u8]) -> bool) {
         wait_for(what, || holds(&self.cycle()).then_some(()));
     }
 
     #[track_caller]
-    pub(crate) fn expect_inputs(&mut self, offset: usize, bytes: &[u8]) {
+    pub fn expect_inputs(&mut self, offset: usize, bytes: &[u8]) {
         self.cycle_until(&format!("{bytes:02X?} at input {offset}"), |inputs| {
             inputs[offset..].starts_with(bytes)
         });

@@ -9,16 +9,16 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use super::gateway::{Drivers, Site};
 
 /// Its devices stay until the process ends.
-pub(crate) struct Network {
-    pub(crate) site: Site,
+pub struct Network {
+    pub site: Site,
     /// How many requests each device has answered.
-    pub(crate) replies: Vec<Arc<AtomicUsize>>,
+    pub replies: Vec<Arc<AtomicUsize>>,
 }
 
 impl Network {
     /// One gateway that reads `points` registers of each device, once a second. A device for whose
     /// number `is_dead` holds takes the connection, and never answers.
-    pub(crate) fn new(devices: usize, points: usize, is_dead: fn(usize) -> bool) -> Self {
+    pub fn new(devices: usize, points: usize, is_dead: fn(usize) -> bool) -> Self {
         let mut tables = String::new();
         let mut map = String::from("name,bus,slave,address,type,period\n");
         let mut replies = Vec::new();
@@ -53,14 +53,14 @@ impl Network {
     }
 
     /// How many devices have answered.
-    pub(crate) fn heard(&self) -> usize {
+    pub fn heard(&self) -> usize {
         let counts = self.replies.iter();
         counts
             .filter(|count| count.load(Ordering::Relaxed) > 0)
             .count()
     }
 
-    pub(crate) fn total_replies(&self) -> usize {
+    pub fn total_replies(&self) -> usize {
         self.replies
             .iter()
             .map(|count| count.load(Ordering::Relaxed))

@@ -7,10 +7,10 @@ use serde_json::Value;
 
 use super::build::repository;
 
-pub(crate) struct Peer(Child, BufReader<ChildStdout>);
+pub struct Peer(Child, BufReader<ChildStdout>);
 
 /// A script of `tests/peers`, under the Python that `tests/with-peers` has set up.
-pub(crate) fn python(script: &str) -> Command {
+pub fn python(script: &str) -> Command {
     let mut command = Command::new(
         std::env::var("BUSWAY_PYTHON")
             .expect("this needs the Python peers: run it through tests/with-peers"),
@@ -21,7 +21,7 @@ pub(crate) fn python(script: &str) -> Command {
 
 impl Peer {
     /// Starts the script with `settings`, and returns its first answer too.
-    pub(crate) fn start(script: &str, settings: &Value) -> (Self, Value) {
+    pub fn start(script: &str, settings: &Value) -> (Self, Value) {
         let mut child = python(script)
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
@@ -33,7 +33,7 @@ impl Peer {
         (peer, greeting)
     }
 
-    pub(crate) fn ask(&mut self, question: &Value) -> Value {
+    pub fn ask(&mut self, question: &Value) -> Value {
         writeln!(self.0.stdin.as_ref().unwrap(), "{question}").unwrap();
         let mut line = String::new();
         self.1.read_line(&mut line).unwrap();

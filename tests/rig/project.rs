@@ -6,16 +6,16 @@ use busway_mappers::internal::Project;
 use super::build::succeed;
 use super::gateway::Site;
 
-pub(crate) const READ: &str = "Read Holding Registers";
+pub const READ: &str = "Read Holding Registers";
 
 /// The project of gateway `g`, with the GSD's defaults. The GSD is left beside the site as g.gsd.
-pub(crate) fn exported(site: &Site) -> Project {
+pub fn exported(site: &Site) -> Project {
     succeed(&mut site.command("gsd export --site site.toml --gateway g --output g.gsd"));
     Project::new(Gsd::read(&site.path("g.gsd")).unwrap())
 }
 
 /// An LMP-100 project that scans every 10 ms, with these rules of function, slave, start and count.
-pub(crate) fn lmp(site: &Site, rules: &[(&str, u8, u16, u16)]) -> Project {
+pub fn lmp(site: &Site, rules: &[(&str, u8, u16, u16)]) -> Project {
     let mut project = exported(site);
     let line = [
         ("Modbus baud rate", "115200 bps"),

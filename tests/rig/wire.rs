@@ -14,7 +14,7 @@ use rustix::event::{PollFd, PollFlags, poll};
 use super::ms;
 
 /// Makes a wire whose far end is called `link`, as udev names an adapter.
-pub(crate) fn plug(link: &Path) -> Pty {
+pub fn plug(link: &Path) -> Pty {
     let pty = Pty::open().unwrap();
     let _ = std::fs::remove_file(link);
     std::os::unix::fs::symlink(pty.path(), link).unwrap();
@@ -22,7 +22,7 @@ pub(crate) fn plug(link: &Path) -> Pty {
 }
 
 /// What comes within `wait`; often nothing.
-pub(crate) fn receive(mut file: &File, wait: Duration) -> Vec<u8> {
+pub fn receive(mut file: &File, wait: Duration) -> Vec<u8> {
     let mut bytes = [0; 1024];
     let ready = poll(
         &mut [PollFd::new(file, PollFlags::IN)],
@@ -36,15 +36,15 @@ pub(crate) fn receive(mut file: &File, wait: Duration) -> Vec<u8> {
     bytes[..count].to_vec()
 }
 
-pub(crate) fn send(mut file: &File, bytes: &[u8]) {
+pub fn send(mut file: &File, bytes: &[u8]) {
     file.write_all(bytes).unwrap();
 }
 
 /// A thread that repeats a step until it is dropped.
-pub(crate) struct Worker(Arc<AtomicBool>, Option<JoinHandle<()>>);
+pub struct Worker(Arc<AtomicBool>, Option<JoinHandle<()>>);
 
 impl Worker {
-    pub(crate) fn start(mut step: impl FnMut() + Send + 'static) -> Self {
+    pub fn start(mut step: impl FnMut() + Send + 'static) -> Self {
         let stop = Arc::new(AtomicBool::new(false));
         let stopped = stop.clone();
         Self(
@@ -67,7 +67,7 @@ impl Drop for Worker {
 }
 
 /// Joins two programs that each want a port of their own.
-pub(crate) fn null_modem(one: &Path, other: &Path) -> [Worker; 2] {
+pub fn null_modem(one: &Path, other: &Path) -> [Worker; 2] {
     let (a, b) = (Arc::new(plug(one)), Arc::new(plug(other)));
     [(a.clone(), b.clone()), (b, a)]
         .map(|(from, to)| Worker::start(move || send(to.master(), &receive(from.master(), ms(20)))))

@@ -1,10 +1,7 @@
 //! Runs the release binary under faults, unscraped, and fails unless its memory, descriptors and
 //! threads stay flat:
 //!
-//!     cargo bench --bench soak [-- MINUTES]
-
-#[path = "../rig/mod.rs"]
-mod rig;
+//!     cargo bench -p busway-tests --bench soak [-- MINUTES]
 
 use std::path::Path;
 use std::time::{Duration, Instant};

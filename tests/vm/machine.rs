@@ -7,12 +7,11 @@ use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
 use busway_serial::internal::Pty;
-
-use crate::rig::device::Devices;
-use crate::rig::gateway::{Drivers, Site};
-use crate::rig::master::Master;
-use crate::rig::wire::plug;
-use crate::rig::{ms, wait_for};
+use rig::device::Devices;
+use rig::gateway::{Drivers, Site};
+use rig::master::Master;
+use rig::wire::plug;
+use rig::{ms, wait_for};
 
 /// The second 16550; the first is the kernel's console.
 pub(crate) const UART: &str = "/dev/ttyS1";

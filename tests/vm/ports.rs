@@ -2,14 +2,14 @@
 
 use std::io::Write;
 
+use rig::gateway::ADDRESS;
+use rig::master::frame;
+use rig::project::exported;
+use rig::wire::send;
+use rig::*;
 use rustix::termios::tcgetattr;
 
 use crate::machine::{ADAPTER, FTDI, Machine, UART};
-use crate::rig::gateway::ADDRESS;
-use crate::rig::master::frame;
-use crate::rig::project::exported;
-use crate::rig::wire::send;
-use crate::rig::*;
 use crate::sites::{exchange, scanning, tables};
 
 // The 16550's registers, and the bit of RTS in the last.

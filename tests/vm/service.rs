@@ -1,7 +1,8 @@
 //! The unit, as systemd runs it.
 
+use rig::*;
+
 use crate::machine::{FTDI, Machine};
-use crate::rig::*;
 use crate::sites::{exchange, tables};
 
 const PID: &str = "$(systemctl show --property MainPID --value busway)";

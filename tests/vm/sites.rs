@@ -1,8 +1,9 @@
 //! The sites that the guest runs.
 
+use rig::gateway::one_gateway;
+use rig::project::{READ, lmp};
+
 use crate::machine::{FTDI, Machine, UART};
-use crate::rig::gateway::one_gateway;
-use crate::rig::project::{READ, lmp};
 
 /// An LMP-100, with the PLC on the 16550 and the devices on the adapter.
 pub(crate) fn tables(more: &str) -> String {

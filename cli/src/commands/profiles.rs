@@ -1,7 +1,7 @@
 use std::path::Path;
 
 use busway_core::config::Table;
-use busway_mappers::internal::{PROFILES, Profile};
+use busway_mappers::internal::Profile;
 
 use crate::catalog;
 use crate::failure::Failure;
@@ -18,8 +18,7 @@ pub(crate) fn list() -> Result<(), Failure> {
     };
     Page::default()
         .table(
-            PROFILES
-                .iter()
+            catalog::profiles()
                 .map(describe)
                 .collect::<Result<Vec<_>, Failure>>()?,
         )

@@ -1,7 +1,7 @@
 //! `busway demo`: the real drivers and mappers, between a simulated PLC and simulated devices.
 
 mod field;
-mod plc;
+pub(crate) mod plc;
 mod scenario;
 
 use std::collections::BTreeSet;

@@ -1,5 +1,7 @@
 //! A simulated PLC: profirust's DP master on a pseudo-terminal.
 
+#![allow(missing_docs)]
+
 use std::fs::File;
 use std::io::{Read, Write};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
@@ -9,7 +11,7 @@ use busway_mappers::internal::Project;
 use profirust::{Baudrate, dp, fdl, phy, time};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-pub(crate) const BAUD: u32 = 187_500;
+pub const BAUD: u32 = 187_500;
 /// A third of a second: a busy host must not make the simulated bus fail.
 const SLOT_BITS: u16 = 62_500;
 const WATCHDOG_MS: u64 = 3000;
@@ -24,13 +26,13 @@ const SLOT_US: i64 = SLOT_BITS as i64 * 1_000_000 / BAUD as i64;
 const FDL_STATUS: u8 = 0x49;
 
 /// It runs until it is dropped.
-pub(crate) struct Plc(Arc<Mutex<Image>>);
+pub struct Plc(Arc<Mutex<Image>>);
 
 /// What the PLC's program sees of its one station.
-pub(crate) struct Image {
-    pub(crate) inputs: Vec<u8>,
-    pub(crate) outputs: Vec<u8>,
-    pub(crate) exchanging: bool,
+pub struct Image {
+    pub inputs: Vec<u8>,
+    pub outputs: Vec<u8>,
+    pub exchanging: bool,
 }
 
 struct Wire {
@@ -41,7 +43,7 @@ struct Wire {
 
 impl Plc {
     /// Starts a master with `project` as its station `address`.
-    pub(crate) fn start(file: File, address: u8, project: Project) -> std::io::Result<Self> {
+    pub fn start(file: File, address: u8, project: Project) -> std::io::Result<Self> {
         let lengths = project.lengths();
         let image = Arc::new(Mutex::new(Image {
             inputs: vec![0; lengths.inputs],
@@ -66,7 +68,7 @@ impl Plc {
         Ok(Self(image))
     }
 
-    pub(crate) fn image(&self) -> MutexGuard<'_, Image> {
+    pub fn image(&self) -> MutexGuard<'_, Image> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -6,7 +6,7 @@ use fastrand::Rng;
 use proptest::prelude::*;
 
 use crate::bench::*;
-use crate::disguise::Disguise;
+use busway_disguise::Disguise;
 
 /// Gives each field a random valid value, small enough to fit the buffers.
 fn choose(layout: &Layout, block: &mut [u8], rng: &mut Rng) {

@@ -4,7 +4,6 @@ mod address_base;
 mod bench;
 mod binding;
 mod digigate;
-mod disguise;
 mod drop_in;
 mod gsd_files;
 mod lmp100;

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use busway_gsd::{Gsd, Layout};
+use rig::build::succeed;
+use rig::gateway::busway;
 
 use super::frozen;
-use crate::rig::build::succeed;
-use crate::rig::gateway::busway;
 
 /// A row of `busway map`: each cell under its column's heading.
 type MapRow<'a> = BTreeMap<&'a str, &'a str>;

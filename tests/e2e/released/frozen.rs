@@ -5,8 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use busway_gsd::Gsd;
-
-use crate::rig::build::{repository, succeed};
+use rig::build::{repository, succeed};
 
 /// Each profile that has a fixed GSD, and that file.
 pub(super) const FIXED_GSDS: [(&str, &str); 5] = [

@@ -3,14 +3,14 @@
 use std::collections::BTreeSet;
 
 use busway_mappers::internal::Project;
+use rig::build::{rust_crate, succeed};
+use rig::gateway::busway;
+use rig::{assert_mentions, wait_until};
 use serde_json::Value;
 
 use super::frozen;
 use super::plant::{self, Hall};
 use crate::exchange::Plant;
-use crate::rig::build::{rust_crate, succeed};
-use crate::rig::gateway::busway;
-use crate::rig::{assert_mentions, wait_until};
 
 /// The `native` example site in data exchange.
 fn native_plant() -> Plant {

@@ -5,13 +5,13 @@ use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::path::Path;
 
 use busway_mappers::internal::Project;
+use rig::device::{Devices, with_crc};
+use rig::gateway::{Drivers, Gateway, Site};
+use rig::wire::send;
+use rig::{PATIENCE, wait_for};
 
 use super::frozen;
 use crate::exchange::Plant;
-use crate::rig::device::{Devices, with_crc};
-use crate::rig::gateway::{Drivers, Gateway, Site};
-use crate::rig::wire::send;
-use crate::rig::{PATIENCE, wait_for};
 
 /// What the devices give for any coils or discrete inputs, the first in bit 0.
 pub(super) const BITS: [u8; 2] = [0xA5, 0x09];

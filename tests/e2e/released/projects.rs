@@ -3,16 +3,16 @@
 //! A device's register holds its slave times 1000 plus its address, unless a test sets it.
 
 use busway_mappers::internal::Project;
+use rig::device::{Devices, with_crc};
+use rig::master::Master;
+use rig::project::READ;
+use rig::wire::{plug, receive, send};
+use rig::{PATIENCE, wait_until};
 use rustix::termios::tcgetattr;
 
 use super::frozen;
 use super::plant::{self, BITS, Hall};
 use crate::exchange::Plant;
-use crate::rig::device::{Devices, with_crc};
-use crate::rig::master::Master;
-use crate::rig::project::READ;
-use crate::rig::wire::{plug, receive, send};
-use crate::rig::{PATIENCE, wait_until};
 
 fn fixed_gsd(profile: &str) -> Option<&'static str> {
     let found = frozen::FIXED_GSDS.iter().find(|(name, _)| *name == profile);

@@ -1,17 +1,19 @@
 //! Makes up a vendor's GSD: the meaning of one of ours, in another layout, with other codes and
 //! spellings. Fields, texts and modules keep their order, so that a test can find them again.
 
+#![allow(missing_docs)]
+
 use busway_gsd::{Allowed, DataLengths, DataType, Field, Gsd, Layout, Module};
 use busway_mappers::internal::Project;
 use fastrand::Rng;
 
-pub(crate) struct Disguise {
+pub struct Disguise {
     ours: Gsd,
-    pub(crate) theirs: Gsd,
+    pub theirs: Gsd,
 }
 
 impl Disguise {
-    pub(crate) fn new(ours: &Gsd, seed: u64) -> Self {
+    pub fn new(ours: &Gsd, seed: u64) -> Self {
         let rng = &mut Rng::with_seed(seed);
         let mut theirs = ours.clone();
         (theirs.vendor, theirs.model, theirs.ident_number) = (
@@ -45,7 +47,7 @@ impl Disguise {
     }
 
     /// The project that makes the same choices as `project`, from the vendor's GSD.
-    pub(crate) fn translate(&self, project: &Project) -> Project {
+    pub fn translate(&self, project: &Project) -> Project {
         let mut translated = Project::new(self.theirs.clone());
         translated.parameters = translate(
             &self.ours.parameters,
