@@ -15,6 +15,7 @@ mod lmp100;
 mod native;
 mod packed;
 mod pm127;
+mod points;
 mod project;
 mod promises;
 mod scan;

@@ -4,9 +4,9 @@
 use busway_core::role::MAX_DATA;
 use busway_gsd::{Gsd, Module};
 
-use super::point::Point;
 use super::signature::Signatures;
-use super::value::Type;
+use crate::points::point::Point;
+use crate::points::value::Type;
 use crate::promises::{asic_rates, host_rates};
 
 /// A placeholder, like those of our other GSDs.

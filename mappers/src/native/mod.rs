@@ -1,16 +1,11 @@
 //! The native profile: named, typed points from a register map.
 
-mod address;
 mod export;
 mod layout;
 mod mapper;
 mod planner;
-mod point;
-mod register_map;
-mod safe_value;
 mod scl;
 mod signature;
-mod value;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -23,12 +18,13 @@ use busway_core::role::{Identity, Line, Role};
 use busway_gsd::Gsd;
 
 use crate::field_bus::wrong_role;
+use crate::points::point::Point;
+use crate::points::register_map::{self, Record};
+use crate::points::safe_value;
 use crate::promises;
 use crate::scan::Policy;
 use layout::{Layout, Offer};
 use planner::{Block, Costs};
-use point::Point;
-use register_map::Record;
 
 const KEYS: &[&str] = &[
     "points",

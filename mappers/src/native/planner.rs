@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use busway_core::role::{Access, Area, Function, Line, Mode};
 
-use super::point::Point;
+use crate::points::point::Point;
 
 /// One read.
 #[derive(Debug, Clone)]

@@ -6,8 +6,8 @@ use std::collections::{BTreeMap, HashSet};
 
 use super::Native;
 use super::layout::Place;
-use super::point::Point;
-use super::value::Type;
+use crate::points::point::Point;
+use crate::points::value::Type;
 
 /// Without it, a tool on Windows may read UTF-8 in the local code page, and garble the names.
 const BYTE_ORDER_MARK: &str = "\u{FEFF}";

@@ -4,7 +4,7 @@
 use busway_core::mapper::Refusal;
 use crc::{CRC_64_XZ, Crc};
 
-use super::point::Point;
+use crate::points::point::Point;
 
 /// Sets the current signature apart from the legacy one, even for a map without units. Otherwise a
 /// new project could pass as an old one after a unit has changed.

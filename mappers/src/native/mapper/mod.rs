@@ -1,6 +1,5 @@
 //! The running gateway: an engine for each field bus, and a typed entry for each point.
 
-mod entry;
 mod serve;
 mod status;
 
@@ -15,8 +14,8 @@ use busway_core::role::{Access, Failure, Listener, Reply, Request};
 
 use super::Model;
 use super::planner::Block;
+use crate::points::entry::PointEntry;
 use crate::scan::{Command, Delivery, Engine, Event, Leftovers, Trigger, record_failure};
-use entry::PointEntry;
 
 /// A value is stale after three periods, and this much more for a line that is busy.
 const STALE_GRACE: Duration = Duration::from_secs(5);

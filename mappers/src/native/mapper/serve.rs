@@ -6,7 +6,7 @@ use busway_core::role::{Access, Area, Failure, Reply};
 
 use super::NativeMapper;
 use crate::native::layout::Offer;
-use crate::native::value::Type;
+use crate::points::value::Type;
 
 /// The exception that asks a master to try again later.
 const BUSY: Failure = Failure::Exception(6);

@@ -12,16 +12,16 @@ use super::value::{Type, Value};
 const WHOLE_WITHIN: f64 = 1e-6;
 
 #[derive(Debug, Clone)]
-pub(super) struct SafeValue {
+pub(crate) struct SafeValue {
     /// As the PLC would send it.
     value: Value,
     /// As it goes on the line.
-    pub(super) data: Vec<u8>,
+    pub(crate) data: Vec<u8>,
 }
 
 impl SafeValue {
     /// The safe value of an output; `None` if it holds.
-    pub(super) fn read(
+    pub(crate) fn read(
         point: &Point,
         record: &Record,
         safe_state: SafeState,
@@ -86,7 +86,7 @@ fn misfit(point: &Point, record: &Record, value: &Value) -> String {
 }
 
 /// The table of `busway check`; `None` if there is no output.
-pub(super) fn section(points: &[Point]) -> Option<Section> {
+pub(crate) fn section(points: &[Point]) -> Option<Section> {
     let mut rows = Vec::new();
     for point in points {
         let Some(write) = &point.write else { continue };
@@ -115,7 +115,7 @@ pub(super) fn section(points: &[Point]) -> Option<Section> {
 }
 
 /// A warning, if the point's safe value lies between two that its register can hold.
-pub(super) fn rounding_warning(point: &Point) -> Option<String> {
+pub(crate) fn rounding_warning(point: &Point) -> Option<String> {
     let safe = point.write.as_ref()?.safe.as_ref()?;
     let raw = unrounded_raw(point, &safe.value)?;
     if !has_integer_register(point) || (raw - raw.round()).abs() < WHOLE_WITHIN {

@@ -15,7 +15,7 @@ const TITLE_ROWS: usize = 50;
 const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Column {
+pub(crate) enum Column {
     Name,
     Slave,
     Address,
@@ -72,7 +72,7 @@ const LOOKALIKES: [(Column, &[&str]); 3] = [
 ];
 
 /// One point as written: the text of each column that is not empty.
-pub(super) struct Record {
+pub(crate) struct Record {
     cells: Vec<(Column, String)>,
     origin: Origin,
 }
@@ -87,7 +87,7 @@ enum Origin {
 }
 
 impl Column {
-    pub(super) fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         NAMES[self as usize]
     }
 
@@ -124,20 +124,20 @@ impl Column {
 }
 
 impl Record {
-    pub(super) fn get(&self, column: Column) -> Option<&str> {
+    pub(crate) fn get(&self, column: Column) -> Option<&str> {
         self.cells
             .iter()
             .find(|(own, _)| *own == column)
             .map(|(_, text)| text.as_str())
     }
 
-    pub(super) fn require(&self, column: Column) -> Result<&str, String> {
+    pub(crate) fn require(&self, column: Column) -> Result<&str, String> {
         self.get(column)
             .ok_or_else(|| format!("`{}` is missing", column.name()))
     }
 
     /// A number with a decimal point or comma. One that may have a thousands separator is refused.
-    pub(super) fn decimal(&self, column: Column, text: &str) -> Result<f64, String> {
+    pub(crate) fn decimal(&self, column: Column, text: &str) -> Result<f64, String> {
         let text = text.replace('\u{2212}', "-");
         let point_is_decimal =
             !matches!(self.origin, Origin::Row { separator, .. } if separator != b',');
@@ -162,14 +162,14 @@ impl Record {
     }
 
     /// How a message refers to it.
-    pub(super) fn label(&self) -> String {
+    pub(crate) fn label(&self) -> String {
         match self.origin {
             Origin::Row { line, .. } => format!("row {line}"),
             Origin::Table(_, number) => format!("point {number}"),
         }
     }
 
-    pub(super) fn error(&self, cause: String) -> ConfigError {
+    pub(crate) fn error(&self, cause: String) -> ConfigError {
         let name = self
             .get(Column::Name)
             .map(|name| format!(" ({name:.64})"))
@@ -183,7 +183,7 @@ impl Record {
 }
 
 /// The gateway's points as written, and warnings about them.
-pub(super) fn read(setup: &Setup<'_>) -> Result<(Vec<Record>, Vec<String>), ConfigError> {
+pub(crate) fn read(setup: &Setup<'_>) -> Result<(Vec<Record>, Vec<String>), ConfigError> {
     let (node, (records, warnings)) =
         match (setup.settings.get("points"), setup.settings.get("point")) {
             (Some(file), None) => (

@@ -4,9 +4,9 @@ use std::time::Instant;
 
 use busway_core::image::{Image, Quality, WiringError, Writer};
 
-use crate::native::value::{Type, Value};
+use super::value::{Type, Value};
 
-pub(super) enum PointEntry {
+pub(crate) enum PointEntry {
     Bool(Writer<bool>),
     Unsigned(Writer<u64>),
     Signed(Writer<i64>),
@@ -28,7 +28,7 @@ macro_rules! with_writer {
 }
 
 impl PointEntry {
-    pub(super) fn declare(image: &mut Image, point: &str, kind: Type) -> Result<Self, WiringError> {
+    pub(crate) fn declare(image: &mut Image, point: &str, kind: Type) -> Result<Self, WiringError> {
         let name = format!("point.{point}");
         Ok(match kind {
             Type::Bool => Self::Bool(image.declare(&name)?),
@@ -40,7 +40,7 @@ impl PointEntry {
     }
 
     /// Sets a value of the entry's own type.
-    pub(super) fn set(&self, image: &mut Image, now: Instant, value: Value) {
+    pub(crate) fn set(&self, image: &mut Image, now: Instant, value: Value) {
         match (self, value) {
             (Self::Bool(writer), Value::Bool(flag)) => *image.update(writer, now) = flag,
             (Self::Unsigned(writer), Value::Integer(integer)) => {
@@ -55,7 +55,7 @@ impl PointEntry {
         }
     }
 
-    pub(super) fn value(&self, image: &Image) -> Value {
+    pub(crate) fn value(&self, image: &Image) -> Value {
         match self {
             Self::Bool(writer) => Value::Bool(*image.get(writer.reader()).value),
             Self::Unsigned(writer) => Value::Integer((*image.get(writer.reader()).value).into()),
@@ -65,19 +65,19 @@ impl PointEntry {
         }
     }
 
-    pub(super) fn quality(&self, image: &Image) -> Quality {
+    pub(crate) fn quality(&self, image: &Image) -> Quality {
         with_writer!(self, writer => image.get(writer.reader()).quality)
     }
 
-    pub(super) fn time(&self, image: &Image) -> Option<Instant> {
+    pub(crate) fn time(&self, image: &Image) -> Option<Instant> {
         with_writer!(self, writer => image.get(writer.reader()).time)
     }
 
-    pub(super) fn mark_bad(&self, image: &mut Image) {
+    pub(crate) fn mark_bad(&self, image: &mut Image) {
         with_writer!(self, writer => image.mark_bad(writer));
     }
 
-    pub(super) fn mark_stale(&self, image: &mut Image) {
+    pub(crate) fn mark_stale(&self, image: &mut Image) {
         with_writer!(self, writer => image.mark_stale(writer));
     }
 }

@@ -11,15 +11,15 @@ const DIGITS: [(char, Area); 4] = [
 ];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Address {
-    pub(super) area: Area,
+pub(crate) struct Address {
+    pub(crate) area: Area,
     /// Counted from 0.
-    pub(super) start: u16,
-    pub(super) bit: Option<u8>,
+    pub(crate) start: u16,
+    pub(crate) bit: Option<u8>,
 }
 
 /// A number in decimal, or in hexadecimal after `0x`.
-pub(super) fn number(text: &str) -> Option<u32> {
+pub(crate) fn number(text: &str) -> Option<u32> {
     let (digits, radix) = text
         .strip_prefix("0x")
         .or(text.strip_prefix("0X"))
@@ -32,7 +32,7 @@ pub(super) fn number(text: &str) -> Option<u32> {
 }
 
 /// Reads an address for a point that is a `bool` or not. The error says what is wrong.
-pub(super) fn parse(text: &str, is_bool: bool) -> Result<Address, String> {
+pub(crate) fn parse(text: &str, is_bool: bool) -> Result<Address, String> {
     let lower = text.to_lowercase().replace(' ', "");
     let (main, bit) = lower
         .split_once(['.', ','])

@@ -4,7 +4,7 @@ use std::fmt;
 
 /// How a value is coded in bytes, high byte first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Type {
+pub(crate) enum Type {
     /// One register, or one byte, that is 0 or 1.
     Bool,
     /// An integer of this many bytes.
@@ -17,7 +17,7 @@ pub(super) enum Type {
 }
 
 #[derive(Debug, Clone, PartialEq)]
-pub(super) enum Value {
+pub(crate) enum Value {
     Bool(bool),
     Integer(i128),
     Float(f64),
@@ -27,21 +27,21 @@ pub(super) enum Value {
 
 /// How a device orders the bytes of a value: ABCD is high byte first, and the rest follow from it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(super) struct Order {
-    pub(super) bytes_swapped: bool,
-    pub(super) words_swapped: bool,
+pub(crate) struct Order {
+    pub(crate) bytes_swapped: bool,
+    pub(crate) words_swapped: bool,
 }
 
 /// value = raw * scale + offset
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) struct Scaling {
-    pub(super) scale: f64,
-    pub(super) offset: f64,
+pub(crate) struct Scaling {
+    pub(crate) scale: f64,
+    pub(crate) offset: f64,
 }
 
 impl Type {
     /// In bytes: always whole registers.
-    pub(super) fn len(self) -> usize {
+    pub(crate) fn len(self) -> usize {
         match self {
             Self::Bool => 2,
             Self::Unsigned(length) | Self::Signed(length) => length,
@@ -52,7 +52,7 @@ impl Type {
     }
 
     /// The value of [`len`](Self::len) bytes.
-    pub(super) fn decode(self, bytes: &[u8]) -> Value {
+    pub(crate) fn decode(self, bytes: &[u8]) -> Value {
         let bits = bytes
             .iter()
             .take(8)
@@ -78,7 +78,7 @@ impl Type {
     }
 
     /// The bytes of `value`, rounded to the nearest; `None` if it does not fit.
-    pub(super) fn encode(self, value: &Value) -> Option<Vec<u8>> {
+    pub(crate) fn encode(self, value: &Value) -> Option<Vec<u8>> {
         let integer = || match *value {
             Value::Integer(integer) => Some(integer),
             // The cast saturates, far outside every type's range.
@@ -132,7 +132,7 @@ impl fmt::Display for Type {
 }
 
 impl Value {
-    pub(super) fn number(&self) -> Option<f64> {
+    pub(crate) fn number(&self) -> Option<f64> {
         match *self {
             Self::Bool(flag) => Some(u8::from(flag).into()),
             Self::Integer(integer) => Some(integer as f64),
@@ -158,7 +158,7 @@ impl fmt::Display for Value {
 
 impl Order {
     /// Turns a device's order into ABCD, or back. Text is never reversed by words.
-    pub(super) fn apply(self, kind: Type, bytes: &mut [u8]) {
+    pub(crate) fn apply(self, kind: Type, bytes: &mut [u8]) {
         if self.words_swapped && !matches!(kind, Type::Text(_)) {
             bytes.as_chunks_mut::<2>().0.reverse();
         }
@@ -169,7 +169,7 @@ impl Order {
 }
 
 impl Scaling {
-    pub(super) fn apply(self, raw: f64) -> f64 {
+    pub(crate) fn apply(self, raw: f64) -> f64 {
         // Dividing by 10 gives 25.3 where multiplying by 0.1 gives 25.300000000000001.
         let divisor = self.scale.recip();
         if divisor.fract() == 0.0 {
@@ -179,7 +179,7 @@ impl Scaling {
         }
     }
 
-    pub(super) fn undo(self, value: f64) -> f64 {
+    pub(crate) fn undo(self, value: f64) -> f64 {
         let divisor = self.scale.recip();
         if divisor.fract() == 0.0 {
             (value - self.offset) * divisor

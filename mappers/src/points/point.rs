@@ -62,32 +62,32 @@ const ORDERS: [(&[&str], Order); 4] = [
 ];
 
 #[derive(Debug, Clone)]
-pub(super) struct Point {
-    pub(super) name: String,
-    pub(super) bus: usize,
-    pub(super) slave: u8,
-    pub(super) area: Area,
-    pub(super) start: u16,
-    pub(super) bit: Option<u8>,
+pub(crate) struct Point {
+    pub(crate) name: String,
+    pub(crate) bus: usize,
+    pub(crate) slave: u8,
+    pub(crate) area: Area,
+    pub(crate) start: u16,
+    pub(crate) bit: Option<u8>,
     /// As the device holds it.
-    pub(super) kind: Type,
+    pub(crate) kind: Type,
     order: Order,
-    pub(super) scaling: Option<Scaling>,
-    pub(super) unit: String,
-    pub(super) period: Duration,
-    pub(super) write: Option<Write>,
+    pub(crate) scaling: Option<Scaling>,
+    pub(crate) unit: String,
+    pub(crate) period: Duration,
+    pub(crate) write: Option<Write>,
 }
 
 #[derive(Debug, Clone)]
-pub(super) struct Write {
+pub(crate) struct Write {
     /// Also sent every period, and not only on a change.
-    pub(super) cyclic: bool,
+    pub(crate) cyclic: bool,
     /// `None` holds.
-    pub(super) safe: Option<SafeValue>,
+    pub(crate) safe: Option<SafeValue>,
 }
 
 impl Point {
-    pub(super) fn read(
+    pub(crate) fn read(
         record: &Record,
         buses: &[FieldBus],
         safe_state: SafeState,
@@ -196,12 +196,12 @@ impl Point {
     }
 
     /// The bits or registers that it takes in the device.
-    pub(super) fn range(&self) -> Range<usize> {
+    pub(crate) fn range(&self) -> Range<usize> {
         usize::from(self.start)..usize::from(self.start) + self.kind.len() / 2
     }
 
     /// The bits that it takes of each register, as they are on the wire.
-    pub(super) fn mask(&self) -> u16 {
+    pub(crate) fn mask(&self) -> u16 {
         let mask = self.bit.map_or(u16::MAX, |bit| 1 << bit);
         if self.order.bytes_swapped {
             mask.swap_bytes()
@@ -210,7 +210,7 @@ impl Point {
         }
     }
 
-    pub(super) fn write_access(&self) -> Access {
+    pub(crate) fn write_access(&self) -> Access {
         let function = match self.range().len() {
             _ if self.area == Area::Coils => Function::WriteSingleCoil,
             1 => Function::WriteSingleRegister,
@@ -221,7 +221,7 @@ impl Point {
     }
 
     /// Its type for the PLC and the SCADA. A scaled value gets a float that holds all its digits.
-    pub(super) fn seen_as(&self) -> Type {
+    pub(crate) fn seen_as(&self) -> Type {
         match (self.scaling, self.kind) {
             (None, kind) => kind,
             (Some(_), Type::Unsigned(2) | Type::Signed(2) | Type::F32) => Type::F32,
@@ -230,7 +230,7 @@ impl Point {
     }
 
     /// What the device holds, before any scale, in the data of a read that began at `start`.
-    pub(super) fn raw(&self, start: u16, data: &[u8]) -> Value {
+    pub(crate) fn raw(&self, start: u16, data: &[u8]) -> Value {
         let index = usize::from(self.start - start);
         if self.area.holds_bits() {
             return Value::Bool(data[index / 8] >> (index % 8) & 1 == 1);
@@ -244,7 +244,7 @@ impl Point {
     }
 
     /// Its value in the data of a read that began at `start`; `None` if that is no number.
-    pub(super) fn decode(&self, start: u16, data: &[u8]) -> Option<Value> {
+    pub(crate) fn decode(&self, start: u16, data: &[u8]) -> Option<Value> {
         let raw = self.raw(start, data);
         let value = self
             .scaling
@@ -254,7 +254,7 @@ impl Point {
     }
 
     /// The data that writes `value`; `None` if it does not fit.
-    pub(super) fn encode(&self, value: &Value) -> Option<Vec<u8>> {
+    pub(crate) fn encode(&self, value: &Value) -> Option<Vec<u8>> {
         match (value, self.scaling) {
             (&Value::Bool(flag), _) if self.area.holds_bits() => Some(vec![flag.into()]),
             (&Value::Bool(flag), _) => Some((self.mask() * u16::from(flag)).to_be_bytes().to_vec()),
@@ -270,7 +270,7 @@ impl Point {
     }
 
     /// Where it lies in the device, as on the wire.
-    pub(super) fn place(&self) -> String {
+    pub(crate) fn place(&self) -> String {
         format!(
             "{}:{}{}",
             self.area,
@@ -297,7 +297,7 @@ fn find_bus(buses: &[FieldBus], name: &str) -> Option<usize> {
 }
 
 /// What a cell stands for, if it is not empty.
-pub(super) fn choose<T: Copy>(
+pub(crate) fn choose<T: Copy>(
     record: &Record,
     column: Column,
     choices: &[(&[&str], T)],
