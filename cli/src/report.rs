@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant, SystemTime};
 
-use busway_core::internal::{BusState, BusStatus, GatewayStatus, NO_WATCHDOG, SiteStatus};
-use busway_core::mapper::{LampState, Row as MapperRow};
+use busway_core::internal::{
+    BusState, BusStatus, GatewayStatus, NO_WATCHDOG, RowSummary, SiteStatus,
+};
+use busway_core::mapper::LampState;
 use busway_core::role::Role;
 use serde::{Deserialize, Serialize};
 
@@ -112,7 +114,7 @@ pub(crate) struct Event {
 pub(crate) struct Device<'a> {
     pub(crate) bus: &'a str,
     pub(crate) slave: u8,
-    pub(crate) failing: Vec<&'a MapperRow>,
+    pub(crate) failing: Vec<RowSummary<'a>>,
 }
 
 fn seconds(time: SystemTime) -> f64 {
@@ -126,12 +128,9 @@ pub(crate) fn unix_time(instant: Instant) -> f64 {
 
 pub(crate) fn devices(gateway: &GatewayStatus) -> Vec<Device<'_>> {
     let mut devices = BTreeMap::new();
-    for row in gateway
-        .mapper
-        .rows
-        .iter()
-        .filter(|row| gateway.plan.buses[row.bus].role == Role::Client)
-    {
+    let is_of_a_device =
+        |row: &RowSummary<'_>| !row.is_alias && gateway.plan.buses[row.bus].role == Role::Client;
+    for row in gateway.summaries().filter(is_of_a_device) {
         let device = devices
             .entry((row.bus, row.slave))
             .or_insert_with(|| Device {
@@ -139,18 +138,16 @@ pub(crate) fn devices(gateway: &GatewayStatus) -> Vec<Device<'_>> {
                 slave: row.slave,
                 failing: Vec::new(),
             });
-        device.failing.extend(row.health.failing_since.map(|_| row));
+        if row.health.failing_since.is_some() {
+            device.failing.push(row);
+        }
     }
     devices.into_values().collect()
 }
 
 /// The rows with a value that has still to reach its device.
-pub(crate) fn owed(gateway: &GatewayStatus) -> impl Iterator<Item = &MapperRow> {
-    gateway
-        .mapper
-        .rows
-        .iter()
-        .filter(|row| row.owed_since.is_some())
+pub(crate) fn owed(gateway: &GatewayStatus) -> impl Iterator<Item = RowSummary<'_>> {
+    gateway.summaries().filter(|row| row.owed_since.is_some())
 }
 
 /// What follows the first of `count` names.
@@ -268,23 +265,31 @@ impl GatewayReport {
                 meaning: lamp.meaning.into(),
             }
         });
-        let mut kept: Vec<usize> = (0..mapper.rows.len()).collect();
-        kept.sort_by_key(|&index| {
-            let row = &mapper.rows[index];
-            (row.owed_since.is_none(), row.health.failing_since.is_none())
-        });
-        kept.truncate(most);
+        let urgency = |row: RowSummary<'_>| {
+            (
+                row.owed_since.is_none(),
+                row.health.failing_since.is_none(),
+                row.index,
+            )
+        };
+        let mut kept: Vec<_> = status.summaries().map(urgency).collect();
         kept.sort_unstable();
+        kept.truncate(most);
+        kept.sort_unstable_by_key(|&(.., index)| index);
+        let mut warnings = mapper.warnings.clone();
+        if status.lacks_watchdog {
+            warnings.push(NO_WATCHDOG.to_owned());
+        }
         let rows = kept
             .into_iter()
-            .map(|index| &mapper.rows[index])
+            .map(|(.., index)| status.row(index))
             .map(|row| Row {
-                name: row.name.clone(),
+                name: row.name,
                 bus: plan.buses[row.bus].name.clone(),
                 slave: row.slave,
-                registers: row.registers.clone(),
-                plc_offset: row.offset.clone(),
-                value: row.value.clone(),
+                registers: row.registers,
+                plc_offset: row.offset,
+                value: row.value,
                 quality: row.quality.name().into(),
                 updated: row.updated.map(unix_time),
                 failing_since: row.health.failing_since.map(unix_time),
@@ -308,7 +313,7 @@ impl GatewayReport {
             state: status.phase.name().into(),
             since: unix_time(status.since),
             fault: status.fault.clone(),
-            warnings: Vec::from_iter(status.lacks_watchdog.then(|| NO_WATCHDOG.to_owned())),
+            warnings,
             writes_owed: owed(status).count(),
             lamps: lamps.collect(),
             parameters: mapper
@@ -322,7 +327,7 @@ impl GatewayReport {
                 .iter()
                 .map(|scan| scan.as_micros() as f64 / 1e6)
                 .collect(),
-            row_count: mapper.rows.len(),
+            row_count: status.summaries().len(),
             rows: rows.collect(),
         }
     }

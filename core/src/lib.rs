@@ -33,7 +33,7 @@ pub mod internal {
     pub use crate::runtime::gateway::{Gateway, Handover};
     pub use crate::runtime::gateway_metrics::WRITES_GIVEN_UP;
     pub use crate::runtime::status::{
-        BusState, BusStatus, GatewayStatus, NO_WATCHDOG, Phase, SiteStatus,
+        BusState, BusStatus, GatewayStatus, NO_WATCHDOG, Phase, RowSummary, SiteStatus,
     };
     pub use crate::runtime::supervisor::{Monitor, Runtime};
     pub use crate::site::{BusPlan, Catalog, GatewayPlan, Site};

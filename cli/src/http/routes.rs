@@ -1,18 +1,15 @@
-use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Instant;
+use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::{RawQuery, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use busway_core::internal::{Monitor, SiteStatus};
+use busway_core::internal::Monitor;
 
 use crate::report::Report;
 use crate::telemetry::Telemetry;
 
-/// Taking the status holds each gateway up, so it is reused for this many times as long as that took.
-const REUSE: u32 = 50;
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'";
 const TEXT: &str = "text/plain; charset=utf-8";
 
@@ -38,26 +35,6 @@ const PAGE: [(&str, &str, &str); 4] = [
 struct Sources {
     monitor: Monitor,
     telemetry: Telemetry,
-    /// The latest status, and until when it serves.
-    latest: Mutex<Option<(Arc<SiteStatus>, Instant)>>,
-}
-
-impl Sources {
-    fn status(&self) -> Arc<SiteStatus> {
-        let (mut latest, start) = (
-            self.latest.lock().unwrap_or_else(PoisonError::into_inner),
-            Instant::now(),
-        );
-        latest.take_if(|(_, until)| *until <= start);
-        let take = || {
-            let used = super::cpu_time();
-            (
-                Arc::new(self.monitor.status()),
-                start + (super::cpu_time() - used) * REUSE,
-            )
-        };
-        latest.get_or_insert_with(take).0.clone()
-    }
 }
 
 pub(super) fn router(monitor: Monitor, telemetry: Telemetry) -> Router {
@@ -70,11 +47,7 @@ pub(super) fn router(monitor: Monitor, telemetry: Telemetry) -> Router {
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
         .route("/api/v1/status", get(status))
-        .with_state(Arc::new(Sources {
-            monitor,
-            telemetry,
-            latest: Mutex::default(),
-        }))
+        .with_state(Arc::new(Sources { monitor, telemetry }))
 }
 
 fn respond(good: bool, kind: &'static str, body: impl IntoResponse) -> Response {
@@ -100,7 +73,7 @@ async fn metrics(State(sources): State<Arc<Sources>>) -> Response {
     respond(
         true,
         "text/plain; version=0.0.4; charset=utf-8",
-        sources.telemetry.render(&sources.status()),
+        sources.telemetry.render(&sources.monitor.status()),
     )
 }
 
@@ -136,7 +109,7 @@ async fn status(State(sources): State<Arc<Sources>>, RawQuery(query): RawQuery) 
         .find_map(|pair| pair.strip_prefix("rows=").map(str::parse));
     match rows
         .unwrap_or(Ok(usize::MAX))
-        .map(|most| serde_json::to_string(&Report::new(&sources.status(), most)))
+        .map(|most| serde_json::to_string(&Report::new(&sources.monitor.status(), most)))
     {
         Ok(Ok(json)) => respond(true, "application/json", json),
         Ok(Err(error)) => respond(false, TEXT, error.to_string()),

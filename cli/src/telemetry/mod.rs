@@ -24,9 +24,9 @@ const TURNAROUND_NAME: &str = "busway_dp_turnaround_seconds";
 
 /// The process's recorder.
 #[derive(Clone)]
-pub(crate) struct Telemetry(Arc<Inner>);
+pub(crate) struct Telemetry(Arc<Registry>);
 
-struct Inner {
+struct Registry {
     exporter: PrometheusRecorder,
     histograms: Mutex<HashMap<Key, Arc<Buckets>>>,
     /// The kind of each name. Prometheus refuses a page on which one has two.
@@ -49,7 +49,7 @@ impl Telemetry {
             .iter()
             .map(|&(name, _)| (name.to_owned(), "reserved"))
             .collect();
-        let telemetry = Self(Arc::new(Inner {
+        let telemetry = Self(Arc::new(Registry {
             exporter,
             histograms: Mutex::default(),
             kinds: Mutex::new(kinds),
@@ -68,7 +68,9 @@ impl Telemetry {
 
     pub(crate) fn render(&self, status: &SiteStatus) -> String {
         self.upkeep();
-        self.0.exporter.handle().render() + &present::render(status)
+        let mut page = self.0.exporter.handle().render();
+        present::render(status, &mut page);
+        page
     }
 
     fn claim(&self, key: &Key, kind: &'static str) -> bool {

@@ -1,11 +1,9 @@
 //! The metrics that are read off the status at each scrape, so that what is gone leaves no series.
 
-use std::time::Duration;
+use std::fmt::Write;
+use std::time::{Duration, Instant};
 
-use busway_core::image::Quality;
 use busway_core::internal::{BusState, GatewayStatus, Phase, SiteStatus};
-use metrics::{Key, Label, Level, Metadata, Recorder};
-use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
 use crate::report::{STARTED, devices, owed, unix_time};
 
@@ -57,23 +55,30 @@ pub(super) const NAMES: [(&str, &str); 17] = [
 ];
 const CPU: &str = "process_cpu_seconds_total";
 
-struct Scrape(PrometheusRecorder);
+/// The lines of each of [`NAMES`]. They are written out here, since a recorder would hash, store and
+/// sort each of a large site's 300,000 series only to forget it.
+struct Scrape([String; NAMES.len()]);
 
 impl Scrape {
-    fn set(&self, name: &'static str, labels: &[(&'static str, &str)], value: impl Into<f64>) {
-        let labels: Vec<Label> = labels
-            .iter()
-            .map(|&(name, value)| Label::new(name, value.to_owned()))
-            .collect();
-        self.0
-            .register_gauge(
-                &super::escaped(&Key::from_parts(name, labels)),
-                &Metadata::new("", Level::INFO, None),
-            )
-            .set(value.into());
+    fn set(&mut self, name: &'static str, labels: &[(&str, &str)], value: impl Into<f64>) {
+        let family = NAMES.iter().position(|(known, _)| *known == name);
+        let text = &mut self.0[family.expect("every name is listed")];
+        text.push_str(name);
+        for (index, (label, value)) in labels.iter().enumerate() {
+            text.push(if index == 0 { '{' } else { ',' });
+            text.push_str(label);
+            text.push_str("=\"");
+            push_escaped(text, value);
+            text.push('"');
+        }
+        if !labels.is_empty() {
+            text.push('}');
+        }
+        // Writing to a string cannot fail.
+        let _ = writeln!(text, " {}", value.into());
     }
 
-    fn gateway(&self, gateway: &GatewayStatus) {
+    fn gateway(&mut self, gateway: &GatewayStatus) {
         let plan = &gateway.plan;
         let own = ("gateway", plan.name.as_str());
         self.set("busway_writes_owed", &[own], owed(gateway).count() as f64);
@@ -95,30 +100,26 @@ impl Scrape {
                 );
             }
         }
-        for row in &gateway.mapper.rows {
+        let now = Instant::now();
+        for row in gateway.summaries() {
+            if let Some(value) = row.number {
+                self.set("busway_point_value", &[own, ("point", row.name)], value);
+            }
+            if row.is_alias {
+                continue;
+            }
             let labels = [
                 own,
-                ("command", &row.name),
+                ("command", row.name),
                 ("bus", &plan.buses[row.bus].name),
                 ("slave", &row.slave.to_string()),
             ];
-            self.set(
-                "busway_command_healthy",
-                &labels,
-                row.health.failing_since.is_none(),
-            );
-            row.updated.inspect(|time| {
-                self.set(
-                    "busway_command_age_seconds",
-                    &labels,
-                    time.elapsed().as_secs_f64(),
-                )
-            });
-            row.number
-                .filter(|_| row.quality == Quality::Good)
-                .inspect(|&value| {
-                    self.set("busway_point_value", &[own, ("point", &row.name)], value)
-                });
+            let is_healthy = row.health.failing_since.is_none();
+            self.set("busway_command_healthy", &labels, is_healthy);
+            if let Some(updated) = row.updated {
+                let age = now.saturating_duration_since(updated).as_secs_f64();
+                self.set("busway_command_age_seconds", &labels, age);
+            }
         }
         for device in devices(gateway) {
             let labels = [
@@ -135,7 +136,7 @@ impl Scrape {
         }
     }
 
-    fn process(&self) {
+    fn process(&mut self) {
         self.set(
             "process_start_time_seconds",
             &[],
@@ -164,41 +165,46 @@ impl Scrape {
             ("process_open_fds", descriptors),
             ("process_max_fds", limit),
         ] {
-            value.inspect(|&value| self.set(name, &[], value));
+            if let Some(value) = value {
+                self.set(name, &[], value);
+            }
+        }
+        let used = rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime);
+        let used = Duration::try_from(used).unwrap_or_default();
+        self.set(CPU, &[], used.as_secs_f64());
+    }
+}
+
+/// A label's value, by the rules of Prometheus's text format.
+fn push_escaped(text: &mut String, value: &str) {
+    for letter in value.chars() {
+        match letter {
+            '\\' => text.push_str("\\\\"),
+            '"' => text.push_str("\\\""),
+            '\n' => text.push_str("\\n"),
+            _ => text.push(letter),
         }
     }
 }
 
-pub(super) fn render(status: &SiteStatus) -> String {
-    let scrape = Scrape(PrometheusBuilder::new().build_recorder());
-    NAMES
-        .into_iter()
-        .for_each(|(name, help)| scrape.0.describe_gauge(name.into(), None, help.into()));
-    scrape.set(
-        "busway_build_info",
-        &[("version", env!("CARGO_PKG_VERSION"))],
-        1,
-    );
-    status.buses.iter().for_each(|bus| {
-        scrape.set(
-            "busway_bus_up",
-            &[("bus", &bus.plan.name)],
-            bus.state == BusState::Up,
-        )
-    });
-    status
-        .gateways
-        .iter()
-        .for_each(|gateway| scrape.gateway(gateway));
+/// Adds these metrics to `page`.
+pub(super) fn render(status: &SiteStatus, page: &mut String) {
+    let mut scrape = Scrape(Default::default());
+    let version = [("version", env!("CARGO_PKG_VERSION"))];
+    scrape.set("busway_build_info", &version, 1);
+    for bus in &status.buses {
+        let labels = [("bus", bus.plan.name.as_str())];
+        scrape.set("busway_bus_up", &labels, bus.state == BusState::Up);
+    }
+    for gateway in &status.gateways {
+        scrape.gateway(gateway);
+    }
     scrape.process();
-    // The exporter's counters are whole numbers, and this one is not.
-    let used = Duration::try_from(rustix::time::clock_gettime(
-        rustix::time::ClockId::ProcessCPUTime,
-    ))
-    .unwrap_or_default();
-    format!(
-        "{}# HELP {CPU} CPU time used.\n# TYPE {CPU} counter\n{CPU} {}\n",
-        scrape.0.handle().render(),
-        used.as_secs_f64()
-    )
+
+    for ((name, help), lines) in NAMES.into_iter().zip(scrape.0) {
+        let kind = if name == CPU { "counter" } else { "gauge" };
+        if !lines.is_empty() {
+            let _ = writeln!(page, "# HELP {name} {help}\n# TYPE {name} {kind}\n{lines}");
+        }
+    }
 }

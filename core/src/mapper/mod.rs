@@ -10,9 +10,10 @@ mod status;
 use std::any::Any;
 use std::time::Instant;
 
+pub use crate::image::Health;
 pub use context::Context;
 pub use setup::{FieldBus, MapperKind, SafeState, Setup};
-pub use status::{Description, Health, Lamp, LampState, Row, Section, Status, View};
+pub use status::{Description, Lamp, LampState, Row, Section, Status, View};
 
 pub(crate) use context::Areas;
 
@@ -59,9 +60,9 @@ pub trait Mapper: Send {
     /// Takes in the end of the request in progress. Data has the right length.
     fn handle_reply(&mut self, cx: &mut Context<'_>, bus: usize, reply: Reply) {}
 
-    /// Whether a bus's requests and replies never change another bus's
-    /// [`request_due`](Self::request_due) or [`listener`](Self::listener). If so, the runtime does
-    /// not ask about every bus after each of them, which counts with hundreds of buses.
+    /// Whether a bus's requests and replies, and a foreign master's reads, never change another
+    /// bus's [`request_due`](Self::request_due) or [`listener`](Self::listener). If so, the runtime
+    /// does not ask about every bus after each of them, which counts with hundreds of buses.
     fn has_independent_buses(&self) -> bool {
         false
     }
@@ -97,7 +98,7 @@ pub trait Mapper: Send {
     /// another kind, or had other settings.
     fn take_over(&mut self, cx: &mut Context<'_>, handover: Box<dyn Any + Send>) {}
 
-    /// What the status page shows.
+    /// What the status page shows beside the points. The scan waits for this call.
     fn status(&self, view: &View<'_>) -> Status;
 }
 
@@ -115,6 +116,11 @@ pub trait Blueprint: Any + Send + Sync {
     /// Advice for the log when a controller expects another ident number.
     fn ident_advice(&self, _received: u16) -> Option<String> {
         None
+    }
+
+    /// What the status shows as a point's [`Row::registers`] and [`Row::offset`].
+    fn point_places(&self, _point: usize) -> (String, String) {
+        Default::default()
     }
 
     /// Declares the mapper's entries in `image`, and starts it.

@@ -1,6 +1,6 @@
 use std::time::Instant;
 
-use crate::image::{Image, Quality};
+use crate::image::{Health, Image, Quality};
 
 /// What the runtime knows that a status may depend on.
 #[non_exhaustive]
@@ -25,8 +25,10 @@ pub struct Status {
     pub lamps: Vec<Lamp>,
     /// What the controller sent, in words: a name and a value each.
     pub parameters: Vec<(String, String)>,
-    /// One for each rule, command, block or point.
+    /// One for each rule, command or block. The runtime adds those of the image's points.
     pub rows: Vec<Row>,
+    /// What works, and is likely to disappoint.
+    pub warnings: Vec<String>,
 }
 
 /// A lamp of the front panel.
@@ -83,16 +85,6 @@ pub struct Row {
     pub health: Health,
     /// Since when a value has been due at the device: a safe one, or one whose write has failed.
     pub owed_since: Option<Instant>,
-}
-
-/// How the transactions of a row fare.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Health {
-    /// The start of the present run of failures.
-    pub failing_since: Option<Instant>,
-    /// The latest failure and its time, kept after recovery.
-    pub last_error: Option<(String, Instant)>,
 }
 
 /// What `busway check` prints for a gateway.

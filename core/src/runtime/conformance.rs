@@ -90,17 +90,12 @@ fn run(plan: &Arc<BusPlan>) -> Result<(), String> {
         line: plan.line,
         settings: plan.table.clone(),
     };
-    let gateway = GatewayPlan {
-        name: "test".into(),
-        profile: "test".into(),
-        station: StationAddress::new(1)
-            .filter(|_| cyclic)
-            .map(|address| (plan.name.clone(), address)),
-        buses: if cyclic { vec![] } else { vec![field] },
-        blueprint: Box::new(probe.clone()),
-        fingerprint: 0,
-        wiring: 0,
-    };
+    let station = StationAddress::new(1)
+        .filter(|_| cyclic)
+        .map(|address| (plan.name.clone(), address));
+    let field = if cyclic { vec![] } else { vec![field] };
+    let gateway = GatewayPlan::new("test", station, field, Box::new(probe.clone()))
+        .map_err(|error| error.to_string())?;
     let buses = if cyclic {
         vec![]
     } else {

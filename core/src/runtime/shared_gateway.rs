@@ -17,6 +17,7 @@ use super::bus::Bus;
 use super::gateway::{Gateway, Handover};
 use super::station_table::GatewayEnd;
 use super::status::GatewayStatus;
+use crate::image::published::PublishedImage;
 use crate::lock::lock;
 use crate::plugin::session::Next;
 use crate::role::{Listener, Role};
@@ -24,6 +25,7 @@ use crate::site::GatewayPlan;
 
 pub(super) struct SharedGateway {
     pub(super) plan: Arc<GatewayPlan>,
+    pub(super) published: Arc<PublishedImage>,
     buses: Vec<Arc<Bus>>,
     /// Set as soon as the thread exists, and before anyone else can call.
     thread: OnceLock<Thread>,
@@ -66,6 +68,7 @@ impl SharedGateway {
             Role::Client => DriverState::Busy,
             _ => DriverState::Serving(None),
         });
+        let published = gateway.published().clone();
         let locked = Mutex::new(Locked {
             gateway,
             controller: None,
@@ -74,6 +77,7 @@ impl SharedGateway {
         });
         let shared = Arc::new(Self {
             plan,
+            published,
             buses,
             thread: OnceLock::new(),
             locked,
@@ -123,11 +127,14 @@ impl SharedGateway {
             any(Bus::is_sending),
             any(Bus::is_receiving),
         ];
-        self.with(|gateway, now| gateway.status(now, field))
+        let mut status = self.with(|gateway, now| gateway.status_without_points(now, field));
+        status.points = self.published.snapshot();
+        status
     }
 
     fn with_locked<R>(&self, action: impl FnOnce(&mut Locked, Instant) -> R) -> R {
-        let locked = &mut *lock(&self.locked);
+        let mut guard = lock(&self.locked);
+        let locked = &mut *guard;
         // Read under the lock, so that time never goes back for the gateway.
         let now = Instant::now();
         if let Some(controller) = &mut locked.controller {
@@ -145,6 +152,8 @@ impl SharedGateway {
             controller.expect_visit();
         }
         self.wake_own_thread(locked, now);
+        drop(guard);
+        self.published.file_without_waiting();
         result
     }
 

@@ -5,7 +5,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::mapper::Status;
+use crate::image::published::PointState;
+use crate::image::{Health, Quality};
+use crate::mapper::{Row, Status};
 use crate::site::{BusPlan, GatewayPlan};
 
 /// What the log and the status say of a controller without a watchdog.
@@ -27,7 +29,29 @@ pub struct GatewayStatus {
     /// The latest scan times, oldest first.
     pub scans: Vec<Duration>,
     pub mapper: Status,
+    pub(crate) points: Vec<PointState>,
 }
+
+/// A point or a mapper's row, without the words that only a reader needs.
+pub struct RowSummary<'a> {
+    /// For [`GatewayStatus::row`].
+    pub index: usize,
+    pub name: &'a str,
+    pub bus: usize,
+    pub slave: u8,
+    /// Another row tells how its device fares.
+    pub is_alias: bool,
+    /// Its value, if that is good and a number.
+    pub number: Option<f64>,
+    pub updated: Option<Instant>,
+    pub health: &'a Health,
+    pub owed_since: Option<Instant>,
+}
+
+static HEALTHY: Health = Health {
+    failing_since: None,
+    last_error: None,
+};
 
 pub struct BusStatus {
     pub plan: Arc<BusPlan>,
@@ -63,6 +87,70 @@ pub enum BusState {
     Restarting,
     /// The driver's thread hangs, and ignores the request to stop.
     Stuck,
+}
+
+impl GatewayStatus {
+    /// The points, and then the mapper's own rows.
+    pub fn summaries(&self) -> impl ExactSizeIterator<Item = RowSummary<'_>> {
+        (0..self.points.len() + self.mapper.rows.len()).map(|index| self.summary(index))
+    }
+
+    pub fn rows(&self) -> Vec<Row> {
+        let summaries = self.summaries();
+        summaries.map(|summary| self.row(summary.index)).collect()
+    }
+
+    pub fn row(&self, index: usize) -> Row {
+        let Some(state) = self.points.get(index) else {
+            return self.mapper.rows[index - self.points.len()].clone();
+        };
+        let point = &self.plan.points[index];
+        let summary = self.summary(index);
+        let (registers, offset) = self.plan.blueprint.point_places(index);
+        let mut row = Row::new(point.name.clone(), point.slave, registers, offset);
+        row.bus = point.bus;
+        row.quality = state.quality;
+        row.updated = state.updated;
+        row.health = summary.health.clone();
+        row.owed_since = summary.owed_since;
+        if state.updated.is_some() {
+            let words = format!("{} {}", state.value, point.unit);
+            row.value = words.trim_end().to_owned();
+            row.number = state.value.number();
+        }
+        row
+    }
+
+    fn summary(&self, index: usize) -> RowSummary<'_> {
+        let Some(state) = self.points.get(index) else {
+            let row = &self.mapper.rows[index - self.points.len()];
+            return RowSummary {
+                index,
+                name: &row.name,
+                bus: row.bus,
+                slave: row.slave,
+                is_alias: false,
+                number: row.number.filter(|_| row.quality == Quality::Good),
+                updated: row.updated,
+                health: &row.health,
+                owed_since: row.owed_since,
+            };
+        };
+        let point = &self.plan.points[index];
+        let trouble = state.trouble.as_deref();
+        let is_good = state.quality == Quality::Good;
+        RowSummary {
+            index,
+            name: &point.name,
+            bus: point.bus,
+            slave: point.slave,
+            is_alias: point.is_alias,
+            number: state.value.number().filter(|_| is_good),
+            updated: state.updated,
+            health: trouble.map_or(&HEALTHY, |trouble| &trouble.health),
+            owed_since: trouble.and_then(|trouble| trouble.owed_since),
+        }
+    }
 }
 
 impl Phase {

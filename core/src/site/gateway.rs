@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use super::{BusPlan, Catalog, MAX_FILE, check_version};
 use crate::config::{ConfigError, Node, Table, decode, did_you_mean, read_limited};
-use crate::image::Image;
+use crate::image::{Image, Point, WiringError};
 use crate::mapper::{Areas, Blueprint, FieldBus, MapperKind, SafeState, Setup};
 use crate::role::{Role, StationAddress};
 
@@ -32,6 +32,7 @@ pub struct GatewayPlan {
     pub station: Option<(String, StationAddress)>,
     pub buses: Vec<FieldBus>,
     pub blueprint: Box<dyn Blueprint>,
+    pub points: Vec<Point>,
     /// Changes with anything that the gateway or its buses were read from.
     pub(crate) fingerprint: u64,
     /// Changes with its mapper, and with the ports and servers that it writes to.
@@ -39,6 +40,30 @@ pub struct GatewayPlan {
 }
 
 impl GatewayPlan {
+    /// A plan that no site file describes. It starts the mapper once, to learn what that declares.
+    pub(crate) fn new(
+        name: &str,
+        station: Option<(String, StationAddress)>,
+        buses: Vec<FieldBus>,
+        blueprint: Box<dyn Blueprint>,
+    ) -> Result<Self, WiringError> {
+        let mut image = Image::default();
+        Areas::declare(&mut image)?;
+        blueprint.start(&mut image, Instant::now())?;
+        let mut points = image.take_points();
+        points.shrink_to_fit();
+        Ok(Self {
+            name: name.to_owned(),
+            profile: String::new(),
+            station,
+            buses,
+            blueprint,
+            points,
+            fingerprint: 0,
+            wiring: 0,
+        })
+    }
+
     pub(super) fn read(
         node: &Node,
         catalog: &Catalog,
@@ -73,11 +98,6 @@ impl GatewayPlan {
             fingerprint: RefCell::default(),
         };
         let blueprint = (kind.prepare)(&setup)?;
-        let mut image = Image::default();
-        Areas::declare(&mut image)
-            .and_then(|_| blueprint.start(&mut image, Instant::now()))
-            .map_err(|error| table.error(error.to_string()))?;
-
         let mut hasher: DefaultHasher = setup.fingerprint.into_inner();
         table.fingerprint(&mut hasher);
         profile.fingerprint(&mut hasher);
@@ -90,15 +110,10 @@ impl GatewayPlan {
                 None => client.settings.fingerprint(&mut wiring),
             }
         }
-        let mut plan = Self {
-            wiring: wiring.finish(),
-            name: name.to_owned(),
-            profile: named.text()?.to_owned(),
-            station,
-            buses: field,
-            blueprint,
-            fingerprint: 0,
-        };
+        let mut plan = Self::new(name, station, field, blueprint)
+            .map_err(|error| table.error(error.to_string()))?;
+        plan.profile = named.text()?.to_owned();
+        plan.wiring = wiring.finish();
         let mut used: Vec<u64> = buses
             .iter()
             .filter(|bus| plan.uses(&bus.name))

@@ -301,6 +301,20 @@ impl Blueprint for Native {
         description
     }
 
+    fn point_places(&self, index: usize) -> (String, String) {
+        let point = &self.0.points[index];
+        let (verb, side) = match point.write {
+            Some(_) => ("write", "out"),
+            None => ("read", "in"),
+        };
+        let registers = format!("{verb} {} {}", point.place(), point.kind);
+        let offset = match &self.0.layout {
+            Some(layout) => format!("{side} {}", layout.places[index].0),
+            None => String::new(),
+        };
+        (registers, offset)
+    }
+
     fn start(&self, image: &mut Image, now: Instant) -> Result<Box<dyn Mapper>, WiringError> {
         Ok(Box::new(mapper::NativeMapper::new(
             self.0.clone(),

@@ -2,8 +2,9 @@
 
 use std::time::Instant;
 
-use busway_core::image::{Image, Quality, WiringError, Writer};
+use busway_core::image::{self, Health, Image, Quality, WiringError, Writer};
 
+use super::point::Point;
 use super::value::{Type, Value};
 
 pub(crate) enum PointEntry {
@@ -28,14 +29,18 @@ macro_rules! with_writer {
 }
 
 impl PointEntry {
-    pub(crate) fn declare(image: &mut Image, point: &str, kind: Type) -> Result<Self, WiringError> {
-        let name = format!("point.{point}");
-        Ok(match kind {
-            Type::Bool => Self::Bool(image.declare(&name)?),
-            Type::Unsigned(_) => Self::Unsigned(image.declare(&name)?),
-            Type::Signed(_) => Self::Signed(image.declare(&name)?),
-            Type::F32 | Type::F64 => Self::Float(image.declare(&name)?),
-            Type::Text(_) => Self::Text(image.declare(&name)?),
+    /// Declares `point`, as `listed` describes it to the image's readers.
+    pub(crate) fn declare(
+        image: &mut Image,
+        point: &Point,
+        listed: image::Point,
+    ) -> Result<Self, WiringError> {
+        Ok(match point.seen_as() {
+            Type::Bool => Self::Bool(image.declare_point(listed)?),
+            Type::Unsigned(_) => Self::Unsigned(image.declare_point(listed)?),
+            Type::Signed(_) => Self::Signed(image.declare_point(listed)?),
+            Type::F32 | Type::F64 => Self::Float(image.declare_point(listed)?),
+            Type::Text(_) => Self::Text(image.declare_point(listed)?),
         })
     }
 
@@ -69,8 +74,13 @@ impl PointEntry {
         with_writer!(self, writer => image.get(writer.reader()).quality)
     }
 
-    pub(crate) fn time(&self, image: &Image) -> Option<Instant> {
-        with_writer!(self, writer => image.get(writer.reader()).time)
+    pub(crate) fn set_health(
+        &self,
+        image: &mut Image,
+        health: &Health,
+        owed_since: Option<Instant>,
+    ) {
+        with_writer!(self, writer => image.set_health(writer, health, owed_since));
     }
 
     pub(crate) fn mark_bad(&self, image: &mut Image) {

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use busway_core::config::{ConfigError, did_you_mean};
+use busway_core::image;
 use busway_core::mapper::{FieldBus, SafeState};
 use busway_core::role::{Access, Area, Function};
 
@@ -193,6 +194,13 @@ impl Point {
             cyclic,
             safe: SafeValue::read(self, record, safe_state)?,
         })
+    }
+
+    /// What the readers of the image know of it.
+    pub(crate) fn listed(&self) -> image::Point {
+        let mut listed = image::Point::new(&self.name, self.bus, self.slave);
+        listed.unit.clone_from(&self.unit);
+        listed
     }
 
     /// The bits or registers that it takes in the device.

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use busway_core::image;
+
 /// How a value is coded in bytes, high byte first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Type {
@@ -147,10 +149,7 @@ impl fmt::Display for Value {
         match self {
             Self::Bool(flag) => flag.fmt(f),
             Self::Integer(integer) => integer.fmt(f),
-            Self::Float(number) if *number == 0.0 || (1e-6..1e15).contains(&number.abs()) => {
-                number.fmt(f)
-            }
-            Self::Float(number) => write!(f, "{number:e}"),
+            Self::Float(number) => image::Value::Float(*number).fmt(f),
             Self::Text(text) => f.write_str(text.split('\0').next().unwrap_or_default().trim_end()),
         }
     }

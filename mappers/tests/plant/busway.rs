@@ -333,7 +333,7 @@ impl<'a> Busway<'a> {
         if self.life == Life::Stopped {
             return Vec::new();
         }
-        let rows = self.behind.gateway.status(now, [false; 3]).mapper.rows;
+        let rows = self.behind.gateway.status(now, [false; 3]).rows();
         let is_reading = self.witness.is_exchanging() && self.witness.has_read;
         self.oracle.check_rows(now, &rows, is_reading);
         rows

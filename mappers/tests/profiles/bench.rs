@@ -260,7 +260,7 @@ impl Bench {
 
     /// The names of the rows that the status shows as owed.
     pub(crate) fn owed(&mut self) -> Vec<String> {
-        let rows = self.status().mapper.rows.into_iter();
+        let rows = self.status().rows().into_iter();
         rows.filter(|row| row.owed_since.is_some())
             .map(|row| row.name)
             .collect()

@@ -111,8 +111,7 @@ fn each_type_and_order_reaches_the_plc_high_byte_first_and_goes_back_the_same() 
         assert_eq!(
             bench
                 .status()
-                .mapper
-                .rows
+                .rows()
                 .iter()
                 .map(|row| row.value.as_str())
                 .collect::<Vec<_>>(),
@@ -140,8 +139,7 @@ fn a_scaled_value_is_a_float_that_keeps_its_digits() {
     assert_eq!(
         bench
             .status()
-            .mapper
-            .rows
+            .rows()
             .iter()
             .map(|row| row.number.unwrap())
             .collect::<Vec<_>>(),
@@ -167,7 +165,7 @@ fn a_value_that_does_not_fit_is_refused_and_flagged_never_wrapped() {
         assert_eq!(bench.inputs()[0] == 1, !writes.is_empty());
     }
     assert_mentions(
-        &bench.status().mapper.rows[0]
+        &bench.status().rows()[0]
             .health
             .last_error
             .as_ref()
@@ -193,8 +191,7 @@ fn a_failed_read_or_no_number_clears_the_quality_bit_and_keeps_the_value() {
     assert!(
         bench
             .status()
-            .mapper
-            .rows
+            .rows()
             .iter()
             .all(|row| row.quality == Quality::Bad && row.health.failing_since.is_some())
     );
@@ -206,7 +203,7 @@ fn a_value_that_is_no_longer_refreshed_goes_stale() {
     bench.run(10);
     bench.gateway.handle_tick(bench.now + ms(9000));
     assert_eq!(
-        (bench.inputs()[0], bench.status().mapper.rows[0].quality),
+        (bench.inputs()[0], bench.status().rows()[0].quality),
         (0, Quality::Stale)
     );
 }
@@ -567,7 +564,7 @@ proptest! {
             let most = if request.access.function().area().holds_bits() { 2000 } else { 125 };
             prop_assert!(request.access.count() <= most);
         }
-        for (&(slave, area, start, kind, _), row) in points.iter().zip(bench.status().mapper.rows) {
+        for (&(slave, area, start, kind, _), row) in points.iter().zip(bench.status().rows()) {
             let length = match kind { "f64" => 4, "i32" => 2, "string200" => 100, _ => 1 };
             let missing = holes.iter().any(|hole| (usize::from(start)..usize::from(start) + length).contains(hole));
             prop_assert!(if missing { row.quality == Quality::Bad } else { row.quality == Quality::Good || kind == "f64" }, "{row:?}");

@@ -22,7 +22,7 @@ impl Bench {
     }
 
     fn quality(&mut self, row: usize) -> Quality {
-        self.status().mapper.rows[row].quality
+        self.status().rows()[row].quality
     }
 
     /// A SCADA's write of its first register.
@@ -112,7 +112,7 @@ fn a_safe_value_that_is_refused_for_good_is_given_up_and_shown() {
         bench.fail(1, Some(Failure::Exception(code))).clear();
         assert_eq!(bench.run(2000).lose().run(2000).writes().len(), 1);
         assert_eq!(bench.owed(), NONE);
-        let row = bench.status().mapper.rows.remove(0);
+        let row = bench.status().rows().remove(0);
         assert_eq!(row.quality, Quality::Bad);
         assert_mentions(
             &row.health.last_error.unwrap().0,

@@ -183,7 +183,10 @@ impl Gateway {
     }
 
     fn log_parameters(&mut self, now: Instant) {
-        let parameters = self.status(now, [false; 3]).mapper.parameters;
+        let parameters = self
+            .status_without_points(now, [false; 3])
+            .mapper
+            .parameters;
         let words = parameters
             .iter()
             .map(|(name, value)| format!("{name} = {value}"))

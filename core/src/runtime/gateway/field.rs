@@ -86,7 +86,7 @@ impl Gateway {
         bus: usize,
         action: impl FnOnce(&mut dyn Mapper, &mut Context<'_>) -> R,
     ) -> Option<R> {
-        let is_independent = self.ask(now, |mapper, _| mapper.has_independent_buses())?;
+        let is_independent = self.running.as_ref()?.has_independent_buses;
         let is_first = self.affected == Affected::None || self.affected == Affected::Only(bus);
         self.affected = if is_independent && is_first {
             Affected::Only(bus)
@@ -147,12 +147,23 @@ impl Gateway {
 
     /// Answers a foreign master.
     pub fn serve(&mut self, now: Instant, bus: usize, access: Access, data: &[u8]) -> Reply {
-        let served = self
-            .listener(now, bus)
-            .and_then(|_| self.call(now, |mapper, cx| mapper.serve(cx, bus, access, data)));
+        let answer =
+            |mapper: &mut dyn Mapper, cx: &mut Context<'_>| mapper.serve(cx, bus, access, data);
+        let served = match self.listener(now, bus) {
+            None => None,
+            Some(_) if access.function().is_write() => self.call(now, answer),
+            Some(_) => self.call_for_bus(now, bus, answer),
+        };
         served.map_or(Reply::Failed(Failure::Unavailable), |reply| {
             fitted(access, IfBlocked::Wait, reply)
         })
+    }
+
+    /// The first bus without a driver from `next` on, which then moves past it.
+    pub(super) fn next_driverless(&self, next: &mut usize) -> Option<usize> {
+        let bus = *self.driverless.range(*next..).next()?;
+        *next = bus + 1;
+        Some(bus)
     }
 
     pub(super) fn stand_in_due(&mut self, now: Instant, bus: usize) -> Option<Instant> {

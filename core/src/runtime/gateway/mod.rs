@@ -5,6 +5,7 @@ mod field;
 mod stop;
 
 use std::collections::{BTreeSet, VecDeque};
+use std::error::Error;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -15,6 +16,7 @@ use super::gateway_metrics::GatewayMetrics;
 use super::restarts::RestartSchedule;
 use super::status::{GatewayStatus, Phase};
 use crate::image::Image;
+use crate::image::published::PublishedImage;
 use crate::mapper::{Areas, Context, Controller, Mapper, View};
 use crate::plugin::panic_message;
 use crate::role::{Identity, Snapshot, Verdict};
@@ -34,6 +36,7 @@ pub struct Gateway {
     plan: Arc<GatewayPlan>,
     identity: Identity,
     running: Option<Running>,
+    published: Arc<PublishedImage>,
     restart_at: Option<Instant>,
     schedule: RestartSchedule,
     phase: Phase,
@@ -60,9 +63,25 @@ struct Running {
     mapper: Box<dyn Mapper>,
     image: Image,
     areas: Areas,
+    has_independent_buses: bool,
 }
 
 impl Running {
+    fn start(plan: &GatewayPlan, now: Instant) -> Result<Self, Box<dyn Error>> {
+        let mut image = Image::default();
+        let areas = Areas::declare(&mut image)?;
+        let mapper = plan.blueprint.start(&mut image, now)?;
+        if image.take_points() != plan.points {
+            return Err("it declared other points than when the site was checked".into());
+        }
+        Ok(Self {
+            has_independent_buses: mapper.has_independent_buses(),
+            mapper,
+            image,
+            areas,
+        })
+    }
+
     /// What a mapper that has panicked can still hand over.
     fn salvage(mut self, now: Instant) -> Option<Handover> {
         let mut cx = Context {
@@ -87,6 +106,7 @@ impl Gateway {
         let mut gateway = Self {
             identity: plan.blueprint.identity(),
             running: None,
+            published: PublishedImage::new(&plan.points),
             restart_at: None,
             schedule: RestartSchedule::new(now),
             phase: Phase::Failed,
@@ -131,13 +151,12 @@ impl Gateway {
 
     /// When [`handle_tick`](Self::handle_tick) is needed ahead of its usual few calls a second.
     pub fn poll_timeout(&mut self, now: Instant) -> Option<Instant> {
-        let restart = self.restart_at;
-        self.driverless
-            .clone()
-            .into_iter()
-            .filter_map(|bus| self.stand_in_due(now, bus))
-            .chain(restart)
-            .min()
+        let mut due = self.restart_at;
+        let mut next = 0;
+        while let Some(bus) = self.next_driverless(&mut next) {
+            due = due.into_iter().chain(self.stand_in_due(now, bus)).min();
+        }
+        due
     }
 
     /// Lets time pass.
@@ -146,7 +165,8 @@ impl Gateway {
             self.metrics.restarts.increment(1);
             self.start_mapper(now);
         }
-        for bus in self.driverless.clone() {
+        let mut next = 0;
+        while let Some(bus) = self.next_driverless(&mut next) {
             self.stand_in(now, bus);
         }
         self.call(now, |mapper, cx| mapper.handle_tick(cx));
@@ -157,8 +177,20 @@ impl Gateway {
         self.phase
     }
 
+    /// Where other threads read its points.
+    pub(crate) fn published(&self) -> &Arc<PublishedImage> {
+        &self.published
+    }
+
     /// Its status, given whether its field buses are down, sending and receiving.
-    pub fn status(
+    pub fn status(&mut self, now: Instant, field: [bool; 3]) -> GatewayStatus {
+        let mut status = self.status_without_points(now, field);
+        status.points = self.published.snapshot();
+        status
+    }
+
+    /// The part of the status that cannot be read from the published image.
+    pub(crate) fn status_without_points(
         &mut self,
         now: Instant,
         [field_down, sending, receiving]: [bool; 3],
@@ -182,23 +214,13 @@ impl Gateway {
             lacks_watchdog: exchanging && !self.exchange.watched,
             scans: self.scans.iter().copied().collect(),
             mapper: mapper.unwrap_or_default(),
+            points: Vec::new(),
         }
     }
 
     fn start_mapper(&mut self, now: Instant) {
         self.affected = Affected::All;
-        let started = catch_unwind(AssertUnwindSafe(|| {
-            let mut image = Image::default();
-            let areas = Areas::declare(&mut image)?;
-            self.plan
-                .blueprint
-                .start(&mut image, now)
-                .map(|mapper| Running {
-                    mapper,
-                    image,
-                    areas,
-                })
-        }));
+        let started = catch_unwind(AssertUnwindSafe(|| Running::start(&self.plan, now)));
         match started {
             Ok(Ok(running)) => {
                 self.running = Some(running);
@@ -238,6 +260,7 @@ impl Gateway {
             mapper,
             image,
             areas,
+            ..
         } = self.running.as_mut()?;
         let (mut scans, mut retries) = (Vec::new(), Vec::new());
         let mut cx = Context {
@@ -248,6 +271,9 @@ impl Gateway {
             retries: &mut retries,
         };
         let result = catch_unwind(AssertUnwindSafe(|| action(&mut **mapper, &mut cx)));
+        if result.is_ok() {
+            self.published.publish(now, image.take_touched());
+        }
         for (duration, overran) in scans {
             self.metrics.record_scan(duration, overran);
             if self.scans.len() == SCAN_HISTORY {
@@ -266,6 +292,7 @@ impl Gateway {
     fn fail(&mut self, now: Instant, cause: &str) {
         tracing::error!(gateway = %self.plan.name, "the mapper failed: {cause}");
         self.affected = Affected::All;
+        self.published.publish_failure(now);
         let exchange = std::mem::take(&mut self.exchange);
         match self.running.take().and_then(|running| running.salvage(now)) {
             Some(handover) => self.handover = Some(handover),

@@ -99,10 +99,11 @@ impl Gateway {
     }
 
     fn give_up_writes(&mut self, now: Instant) {
-        let rows = self.status(now, [false; 3]).mapper.rows;
-        let owed: Vec<String> = rows
-            .iter()
-            .filter(|row| row.owed_since.is_some())
+        let status = self.status(now, [false; 3]);
+        let owed: Vec<String> = status
+            .summaries()
+            .filter(|summary| summary.owed_since.is_some())
+            .map(|summary| status.row(summary.index))
             .map(|row| format!("{} (slave {}, {})", row.name, row.slave, row.registers))
             .collect();
         let list = if owed.is_empty() {

@@ -38,7 +38,10 @@ struct Bench {
 
 impl Bench {
     fn new() -> Self {
-        let mapper = ScriptedMapper::default();
+        Self::of(ScriptedMapper::default())
+    }
+
+    fn of(mapper: ScriptedMapper) -> Self {
         let roles = [Role::Client, Role::Server];
         let field = roles.map(|role| FieldBus {
             name: role.to_string(),
@@ -46,15 +49,7 @@ impl Bench {
             line: None,
             settings: Table::parse("site.toml".as_ref(), "").unwrap(),
         });
-        let plan = GatewayPlan {
-            name: "g".into(),
-            profile: "test".into(),
-            station: None,
-            buses: field.into(),
-            blueprint: Box::new(mapper.clone()),
-            fingerprint: 0,
-            wiring: 0,
-        };
+        let plan = GatewayPlan::new("g", None, field.into(), Box::new(mapper.clone())).unwrap();
         let buses = roles.map(|role| Arc::new(Bus::new("bus", role, None)));
         let rings = buses.each_ref().map(|bus| {
             let (ring, rings) = channel();
@@ -133,11 +128,10 @@ fn a_server_is_woken_when_its_listener_changes() {
 #[test]
 fn a_reply_concerns_every_bus_unless_the_mapper_says_that_they_are_independent() {
     for (is_independent, affected) in [(false, 0..2), (true, 0..1)] {
-        let bench = Bench::new();
-        bench.change(|script| {
-            script.due = Some(Instant::now());
-            script.is_independent = is_independent;
-        });
+        let mapper = ScriptedMapper::default();
+        lock(&mapper.0).is_independent = is_independent;
+        let bench = Bench::of(mapper);
+        bench.change(|script| script.due = Some(Instant::now()));
         assert!(matches!(bench.ask(), Next::Send(_)));
         let found = bench.shared.with(|gateway, now| {
             gateway.handle_reply(now, CLIENT, Reply::Data(vec![0, 0]));

@@ -26,6 +26,8 @@ pub(super) struct NativeMapper {
     entries: Vec<PointEntry>,
     /// For each point, its command on its bus.
     homes: Vec<usize>,
+    /// For each point, whether its quality is bad. The lamp needs no walk through the image then.
+    is_bad: Vec<bool>,
     /// The points whose device has given what is no number.
     unreadable: HashMap<usize, Health>,
     /// What the status shows of the PLC's signature.
@@ -39,7 +41,11 @@ struct BusScan {
 }
 
 enum Task {
-    Read(Block),
+    Read {
+        block: Block,
+        /// When its points turn stale, while they are fresh.
+        stale_at: Option<Instant>,
+    },
     Write(usize),
 }
 
@@ -63,9 +69,10 @@ impl NativeMapper {
             entries: model
                 .points
                 .iter()
-                .map(|point| PointEntry::declare(image, &point.name, point.seen_as()))
+                .map(|point| PointEntry::declare(image, point, point.listed()))
                 .collect::<Result<_, _>>()?,
             homes: vec![0; model.points.len()],
+            is_bad: vec![false; model.points.len()],
             unreadable: HashMap::new(),
             signature_words: Vec::new(),
             model: model.clone(),
@@ -117,7 +124,10 @@ impl NativeMapper {
         for &point in &block.points {
             self.homes[point] = command;
         }
-        scan.tasks.push(Task::Read(block));
+        scan.tasks.push(Task::Read {
+            block,
+            stale_at: None,
+        });
     }
 
     fn take_events(&mut self, cx: &mut Context<'_>, bus: usize) {
@@ -148,9 +158,13 @@ impl NativeMapper {
         command: usize,
         result: Result<Vec<u8>, Failure>,
     ) {
-        let Task::Read(block) = &self.scans[bus].tasks[command] else {
+        let Task::Read { block, stale_at } = &mut self.scans[bus].tasks[command] else {
             return self.show_output(cx, bus, command);
         };
+        let policy = &self.model.policy;
+        let attempts = policy.timeout * (u32::from(policy.retries) + 1);
+        let life = block.period * 3 + attempts + STALE_GRACE;
+        *stale_at = result.is_ok().then(|| cx.now + life);
         // A device says that a read is too long with the exception for a value.
         if let Err(Failure::ILLEGAL_ADDRESS | Failure::ILLEGAL_VALUE) = result
             && let Some(halves) = block.split(&self.model.points)
@@ -203,8 +217,40 @@ impl NativeMapper {
         self.publish(cx, index);
     }
 
+    /// Marks the points of each read that is long overdue.
+    fn age(&mut self, cx: &mut Context<'_>) {
+        let mut overdue: Vec<usize> = Vec::new();
+        for task in self.scans.iter_mut().flat_map(|scan| &mut scan.tasks) {
+            if let Task::Read { block, stale_at } = task
+                && stale_at.take_if(|at| cx.now > *at).is_some()
+            {
+                overdue.extend(&block.points);
+            }
+        }
+        for index in overdue {
+            self.entries[index].mark_stale(cx.image);
+            self.publish(cx, index);
+        }
+    }
+
+    /// Shows the status and the PLC what has become of a point.
+    fn publish(&mut self, cx: &mut Context<'_>, index: usize) {
+        let entry = &self.entries[index];
+        let engine = &self.scans[self.model.points[index].bus].engine;
+        let command = &engine.entries()[self.homes[index]];
+        // The device may answer well, with what is no number.
+        let unreadable = self
+            .unreadable
+            .get(&index)
+            .filter(|own| own.failing_since.is_some() || command.health.last_error.is_none());
+        let health = unreadable.unwrap_or(&command.health);
+        entry.set_health(cx.image, health, command.owed_since());
+        self.is_bad[index] = entry.quality(cx.image) == Quality::Bad;
+        self.show_to_plc(cx, index);
+    }
+
     /// Shows the PLC a point's quality and, if it is read, its value.
-    fn publish(&self, cx: &mut Context<'_>, index: usize) {
+    fn show_to_plc(&self, cx: &mut Context<'_>, index: usize) {
         let Some(layout) = &self.model.layout else {
             return;
         };
@@ -272,7 +318,7 @@ impl Mapper for NativeMapper {
             )));
         }
         for index in 0..self.entries.len() {
-            self.publish(cx, index);
+            self.show_to_plc(cx, index);
         }
         Ok(output_len)
     }
@@ -301,7 +347,9 @@ impl Mapper for NativeMapper {
     }
 
     fn poll_request(&mut self, cx: &mut Context<'_>, bus: usize) -> Option<Request> {
-        self.scans[bus].engine.poll_request(cx)
+        let request = self.scans[bus].engine.poll_request(cx);
+        self.take_events(cx, bus);
+        request
     }
 
     fn handle_reply(&mut self, cx: &mut Context<'_>, bus: usize, reply: Reply) {
@@ -332,25 +380,7 @@ impl Mapper for NativeMapper {
 
     fn handle_tick(&mut self, cx: &mut Context<'_>) {
         self.take_all_events(cx);
-        let patience =
-            STALE_GRACE + self.model.policy.timeout * (u32::from(self.model.policy.retries) + 1);
-        for (index, (point, entry)) in self
-            .model
-            .points
-            .iter()
-            .zip(&self.entries)
-            .enumerate()
-            .filter(|(_, (point, _))| point.write.is_none())
-        {
-            if entry.quality(cx.image) == Quality::Good
-                && entry
-                    .time(cx.image)
-                    .is_some_and(|time| cx.now > time + point.period * 3 + patience)
-            {
-                entry.mark_stale(cx.image);
-                self.publish(cx, index);
-            }
-        }
+        self.age(cx);
     }
 
     fn owes_writes(&self) -> bool {
@@ -360,6 +390,7 @@ impl Mapper for NativeMapper {
     fn hand_over(&mut self, cx: &mut Context<'_>) -> Option<Box<dyn Any + Send>> {
         let scans = self.scans.iter_mut();
         let leftovers: Vec<Leftovers> = scans.map(|scan| scan.engine.hand_over(cx.now)).collect();
+        self.take_all_events(cx);
         Some(Box::new(leftovers))
     }
 

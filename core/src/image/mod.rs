@@ -1,18 +1,35 @@
 //! The process image: a gateway's named values, each with a type, one writer, a quality and a time.
 //!
 //! Names and types are checked once, when a gateway is wired up; from then on access goes through
-//! typed handles and cannot fail. The runtime lends the image to one thread at a time and copies
-//! whole snapshots out of it, so no reader sees half of an update.
+//! typed handles and cannot fail. The runtime lends the image to one thread at a time.
+//!
+//! A *point* is an entry that is meant for people. After each call of the mapper, the points that it
+//! touched are published together. The status, the metrics and subscribers read that copy, so they
+//! never hold a scan up, and never see half of an update.
+
+mod backlog;
+mod point;
+pub(crate) mod published;
 
 use std::collections::HashMap;
 use std::marker::PhantomData;
+use std::sync::Arc;
 use std::time::Instant;
+
+pub use point::{Change, Health, Point, Value, ValueType};
+
+use point::MAX_NAME;
+use published::{PointState, Trouble};
 
 /// The values of one gateway.
 #[derive(Debug, Default)]
 pub struct Image {
     entries: Vec<Entry>,
-    by_name: HashMap<String, usize>,
+    by_name: HashMap<Box<str>, usize>,
+    /// The points, until the runtime takes the list.
+    listed: Vec<Point>,
+    /// The entries of the points that have been touched since they were last published.
+    touched: Vec<usize>,
 }
 
 /// How far a value can be trusted.
@@ -69,6 +86,11 @@ pub enum WiringError {
         /// What the writer declared.
         actual: &'static str,
     },
+    /// A point holds bytes, or its name is too long.
+    #[error(
+        "`{0:.64}` cannot be a point: expected a single value, and a name of at most {MAX_NAME} bytes"
+    )]
+    UnfitPoint(String),
 }
 
 /// A type that the image can hold: `bool`, `i64`, `u64`, `f64`, `String`, or `Vec<u8>` for an area.
@@ -77,9 +99,12 @@ pub trait Datum: Default + sealed::Stored {}
 #[derive(Debug)]
 struct Entry {
     value: sealed::Value,
-    type_name: &'static str,
     quality: Quality,
     time: Option<Instant>,
+    trouble: Option<Arc<Trouble>>,
+    /// Its place in the list, if it is a point.
+    point: Option<u32>,
+    is_touched: bool,
 }
 
 const FOREIGN_HANDLE: &str = "a handle is used only with the image that gave it";
@@ -91,14 +116,30 @@ impl Image {
             return Err(WiringError::SecondWriter(name.to_owned()));
         }
         let index = self.entries.len();
-        self.by_name.insert(name.to_owned(), index);
+        self.by_name.insert(name.into(), index);
         self.entries.push(Entry {
             value: T::default().wrap(),
-            type_name: T::NAME,
             quality: Quality::NeverRead,
             time: None,
+            trouble: None,
+            point: None,
+            is_touched: false,
         });
         Ok(Writer(Reader(index, PhantomData)))
+    }
+
+    /// Adds a point of the type `T`, as the entry `point.NAME`. Points are numbered from 0, in the
+    /// order of these calls. Every start of a blueprint must declare the same ones.
+    pub fn declare_point<T: Datum>(&mut self, mut point: Point) -> Result<Writer<T>, WiringError> {
+        let value = T::default().wrap().published();
+        let Some(value) = value.filter(|_| point.name.len() <= MAX_NAME) else {
+            return Err(WiringError::UnfitPoint(point.name));
+        };
+        let writer = self.declare(&format!("point.{}", point.name))?;
+        self.entries[writer.0.0].point = Some(self.listed.len() as u32);
+        point.value_type = value.value_type();
+        self.listed.push(point);
+        Ok(writer)
     }
 
     /// Finds an entry that someone else writes.
@@ -113,7 +154,7 @@ impl Image {
             None => Err(WiringError::WrongType {
                 name: name.to_owned(),
                 expected: T::NAME,
-                actual: entry.type_name,
+                actual: entry.value.type_name(),
             }),
         }
     }
@@ -130,28 +171,101 @@ impl Image {
 
     /// Lends an entry for changing, and marks it good as of `now`.
     pub fn update<T: Datum>(&mut self, writer: &Writer<T>, now: Instant) -> &mut T {
-        let entry = &mut self.entries[writer.0.0];
-        (entry.quality, entry.time) = (Quality::Good, Some(now));
+        let entry = self.touch(writer.0.0);
+        entry.quality = Quality::Good;
+        entry.time = Some(now);
         T::peek_mut(&mut entry.value).expect(FOREIGN_HANDLE)
     }
 
     /// Keeps the value, and says that refreshing it failed.
     pub fn mark_bad<T: Datum>(&mut self, writer: &Writer<T>) {
-        self.entries[writer.0.0].quality = Quality::Bad;
+        if self.entries[writer.0.0].quality != Quality::Bad {
+            self.touch(writer.0.0).quality = Quality::Bad;
+        }
     }
 
     /// Keeps the value and, if it was good, says that it is no longer refreshed.
     pub fn mark_stale<T: Datum>(&mut self, writer: &Writer<T>) {
-        let quality = &mut self.entries[writer.0.0].quality;
-        if *quality == Quality::Good {
-            *quality = Quality::Stale;
+        if self.entries[writer.0.0].quality == Quality::Good {
+            self.touch(writer.0.0).quality = Quality::Stale;
         }
     }
 
     /// Forgets the value, as when the entry gets another meaning.
     pub fn reset<T: Datum>(&mut self, writer: &Writer<T>) {
-        let entry = &mut self.entries[writer.0.0];
-        (entry.value, entry.quality, entry.time) = (T::default().wrap(), Quality::NeverRead, None);
+        let entry = self.touch(writer.0.0);
+        entry.value = T::default().wrap();
+        entry.quality = Quality::NeverRead;
+        entry.time = None;
+        entry.trouble = None;
+    }
+
+    /// Says for the status how a point's transactions fare, and since when a write of it is owed.
+    pub fn set_health<T: Datum>(
+        &mut self,
+        writer: &Writer<T>,
+        health: &Health,
+        owed_since: Option<Instant>,
+    ) {
+        let is_unchanged = match &self.entries[writer.0.0].trouble {
+            Some(trouble) => trouble.health == *health && trouble.owed_since == owed_since,
+            None => *health == Health::default() && owed_since.is_none(),
+        };
+        if !is_unchanged {
+            let health = health.clone();
+            self.touch(writer.0.0).trouble = Some(Arc::new(Trouble { health, owed_since }));
+        }
+    }
+
+    /// Takes the list of the points that have been declared.
+    pub(crate) fn take_points(&mut self) -> Vec<Point> {
+        std::mem::take(&mut self.listed)
+    }
+
+    /// The present state of each point that has been touched since the last call.
+    pub(crate) fn take_touched(&mut self) -> Vec<(usize, PointState)> {
+        let mut states = Vec::with_capacity(self.touched.len());
+        for index in self.touched.drain(..) {
+            let entry = &mut self.entries[index];
+            entry.is_touched = false;
+            if let (Some(point), Some(value)) = (entry.point, entry.value.published()) {
+                let state = PointState {
+                    value,
+                    quality: entry.quality,
+                    updated: entry.time,
+                    trouble: entry.trouble.clone(),
+                };
+                states.push((point as usize, state));
+            }
+        }
+        states
+    }
+
+    fn touch(&mut self, index: usize) -> &mut Entry {
+        let entry = &mut self.entries[index];
+        if entry.point.is_some() && !entry.is_touched {
+            entry.is_touched = true;
+            self.touched.push(index);
+        }
+        entry
+    }
+}
+
+impl sealed::Value {
+    /// What the readers of a point get; `None` for bytes.
+    fn published(&self) -> Option<Value> {
+        Some(match *self {
+            Self::Bool(flag) => Value::Bool(flag),
+            Self::Signed(integer) => Value::Signed(integer),
+            Self::Unsigned(integer) => Value::Unsigned(integer),
+            Self::Float(number) => Value::Float(number),
+            // A device fills the rest of a text with zero bytes or spaces.
+            Self::Text(ref text) => {
+                let filled = text.split('\0').next().unwrap_or_default();
+                Value::Text(filled.trim_end().to_owned())
+            }
+            Self::Area(_) => return None,
+        })
     }
 }
 
@@ -194,6 +308,11 @@ mod sealed {
         ($($variant:ident($type:ty) = $name:literal),*) => {
             #[derive(Debug)]
             pub enum Value { $($variant($type)),* }
+            impl Value {
+                pub(super) fn type_name(&self) -> &'static str {
+                    match self { $(Self::$variant(_) => $name),* }
+                }
+            }
             $(
                 impl super::Datum for $type {}
                 impl Stored for $type {
@@ -242,6 +361,38 @@ mod tests {
             image.reader::<f64>("amps").unwrap_err(),
             WiringError::Unknown("amps".into())
         );
+    }
+
+    #[test]
+    fn only_touched_points_are_published_and_each_once() {
+        let (mut image, now) = (Image::default(), Instant::now());
+        let hidden = image.declare::<u64>("hidden").unwrap();
+        let point = |name| Point::new(name, 0, 1);
+        image.declare_point::<bool>(point("idle")).unwrap();
+        let serial = image.declare_point::<String>(point("serial")).unwrap();
+        *image.update(&hidden, now) = 1;
+        *image.update(&serial, now) = "A7 \0x".into();
+        image.mark_stale(&serial);
+
+        let touched = image.take_touched();
+        let [(1, state)] = &touched[..] else {
+            panic!("expected the second point alone");
+        };
+        assert_eq!(state.value, Value::Text("A7".into()));
+        assert_eq!(state.quality, Quality::Stale);
+        image.mark_stale(&serial);
+        image.set_health(&serial, &Health::default(), None);
+        assert!(image.take_touched().is_empty());
+        assert_eq!(image.take_points()[1].value_type, ValueType::Text);
+    }
+
+    #[test]
+    fn bytes_and_an_endless_name_make_no_point() {
+        let mut image = Image::default();
+        let bytes = image.declare_point::<Vec<u8>>(Point::new("raw", 0, 1));
+        assert_eq!(bytes.unwrap_err(), WiringError::UnfitPoint("raw".into()));
+        let endless = Point::new(&"n".repeat(512), 0, 1);
+        assert!(image.declare_point::<bool>(endless).is_err());
     }
 
     #[test]
