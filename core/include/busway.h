@@ -37,6 +37,8 @@
 
 #define BUSWAY_ROLE_SERVER 3
 
+#define BUSWAY_ROLE_SUBSCRIBER 4
+
 // A cyclic device that replies as quickly as a PROFIBUS ASIC, at every rate.
 #define BUSWAY_DRIVER_ASIC_TIMING 1
 
@@ -78,7 +80,7 @@
 // Return from `run`, within a second. Once set, it stays set.
 #define BUSWAY_EVENT_STOP 1
 
-// Ask again for the stations or the listener. It is set the first time, too.
+// Ask again for the stations, the listener or the points. It is set the first time, too.
 #define BUSWAY_EVENT_CHANGED 2
 
 #define BUSWAY_PROTOCOL_OTHER 0
@@ -188,6 +190,46 @@
 
 // Bit 2 of the first user parameter byte makes the watchdog count in 1 ms, not in 10 ms.
 #define BUSWAY_STATION_WATCHDOG_BASE_1MS 1
+
+#define BUSWAY_TYPE_BOOL 1
+
+#define BUSWAY_TYPE_SIGNED 2
+
+#define BUSWAY_TYPE_UNSIGNED 3
+
+#define BUSWAY_TYPE_FLOAT 4
+
+#define BUSWAY_TYPE_TEXT 5
+
+// No value has come yet.
+#define BUSWAY_QUALITY_NEVER_READ 0
+
+// The only quality of a value that can be trusted.
+#define BUSWAY_QUALITY_GOOD 1
+
+// It was good, and is no longer being refreshed.
+#define BUSWAY_QUALITY_STALE 2
+
+// The latest attempt failed; the value is the last good one.
+#define BUSWAY_QUALITY_BAD 3
+
+// Every other result of `write` is a refusal, and nothing has changed.
+#define BUSWAY_WRITE_ACCEPTED 1
+
+#define BUSWAY_WRITE_UNKNOWN_POINT 2
+
+// The point is not `writable`.
+#define BUSWAY_WRITE_NOT_ALLOWED 3
+
+#define BUSWAY_WRITE_WRONG_TYPE 4
+
+#define BUSWAY_WRITE_OUT_OF_RANGE 5
+
+// Too many writes wait, or too many replies have not been taken.
+#define BUSWAY_WRITE_BUSY 6
+
+// The gateway is stopping, has been replaced, or has failed.
+#define BUSWAY_WRITE_UNAVAILABLE 7
 
 // One run of a driver on one bus. After the run, calls with it do nothing.
 typedef struct busway_bus busway_bus;
@@ -301,6 +343,50 @@ typedef struct busway_listener {
   struct busway_line line;
 } busway_listener;
 
+// What never changes about a point. Each text ends with a zero byte.
+typedef struct busway_point {
+  uint32_t size;
+  // BUSWAY_TYPE_*. Later versions may add types: skip a point whose type you do not know.
+  uint32_t value_type;
+  // The device's bus, as an index into its gateway's `field`.
+  uint32_t bus;
+  uint8_t slave;
+  bool writable;
+  // It only names what a rule or a block carries.
+  bool is_alias;
+  char gateway[129];
+  // Unique in its gateway.
+  char name[512];
+  char unit[256];
+} busway_point;
+
+// A value in its point's unit. Only the field of its type counts. This struct never grows.
+typedef struct busway_value {
+  // BUSWAY_TYPE_*
+  uint32_t value_type;
+  // 0 or 1.
+  uint32_t as_bool;
+  int64_t as_signed;
+  uint64_t as_unsigned;
+  double as_float;
+  // Ended by a zero byte.
+  char as_text[512];
+} busway_value;
+
+// A new value or quality of a point.
+typedef struct busway_change {
+  uint32_t size;
+  // The point's place in the list.
+  uint32_t point;
+  // BUSWAY_QUALITY_*
+  uint32_t quality;
+  // How many changes of this point came before this one, and were missed by being slow.
+  uint32_t missed;
+  // When it changed, in microseconds since 1970 (UTC).
+  uint64_t time_us;
+  struct busway_value value;
+} busway_change;
+
 // What the host does for a driver. No function waits for I/O. The table is valid for ever.
 typedef struct busway_host {
   uint32_t size;
@@ -372,10 +458,30 @@ typedef struct busway_host {
   // Whether `traffic` goes into a capture file. If not, a driver need not fetch frames for it.
   bool (*is_capturing)(const struct busway_bus *bus);
   // For a driver with an event loop of its own, in place of `wake_fd`. The host calls `wake` at
-  // once, and whenever that descriptor would become readable: from any thread, also inside a call
-  // to the host. It must return at once, and call nothing of the host's. End the calls before
-  // `run` returns: once `set_waker` with NULL has returned, there are no more.
+  // once, whenever there is news, and when `alive` is due: from any thread, also inside a call to
+  // the host. It must return at once, and call nothing of the host's. End the calls before `run`
+  // returns: once `set_waker` with NULL has returned, there are no more.
   void (*set_waker)(const struct busway_bus *bus, void (*wake)(void *context), void *context);
+  // Subscriber: takes a new list of the points of all its gateways, and returns their number.
+  // Call it at each BUSWAY_EVENT_CHANGED. Until the next call, points are numbered as in this
+  // list. Each of them then comes as a change, with its present state.
+  uint32_t (*list_points)(const struct busway_bus *bus);
+  // Subscriber: describes a point of the list, or returns false if there is none.
+  bool (*point)(const struct busway_bus *bus, uint32_t index, struct busway_point *point);
+  // Subscriber: takes a change. A gateway's come in order. If it returns false, ask again when
+  // `wake_fd` is readable. No gateway waits for you.
+  bool (*next_change)(const struct busway_bus *bus, struct busway_change *change);
+  // Subscriber: writes a point, once and in order. Returns a BUSWAY_WRITE_*. If it is accepted,
+  // `*ticket` gets a number, and `next_reply` later tells whether the device has the value.
+  uint32_t (*write)(const struct busway_bus *bus,
+                    uint32_t point,
+                    const struct busway_value *value,
+                    uint64_t *ticket);
+  // Takes the reply to a ticket, or returns false. `wake_fd` is readable when one comes. Each
+  // ticket gets exactly one, and at most 1,024 may be open.
+  bool (*next_reply)(const struct busway_bus *bus, uint64_t *ticket, struct busway_reply *reply);
+  // Says that nobody waits for a ticket's reply any more. An accepted `write` is still sent.
+  void (*withdraw)(const struct busway_bus *bus, uint64_t ticket);
 } busway_host;
 
 // One protocol in one role.

@@ -1,6 +1,6 @@
 //! The heart of busway: what a driver or a mapper is written against.
 //!
-//! A [driver] speaks one bus protocol in one of three [role]s. A [mapper] gives a gateway its
+//! A [driver] speaks one bus protocol in one of four [role]s. A [mapper] gives a gateway its
 //! behaviour: it talks to roles, never to a driver, and keeps its data in a typed process
 //! [image].
 

@@ -46,6 +46,18 @@ pub(crate) fn run(path: &Path) -> Result<(), Failure> {
             gateway.profile,
             buses.join(", ")
         ));
+        if !gateway.publish.is_empty() {
+            let leave = if gateway.publish_writes {
+                "may"
+            } else {
+                "cannot"
+            };
+            page.line(format!(
+                "It publishes {} points to {}, which {leave} write",
+                gateway.points.len(),
+                gateway.publish.join(", ")
+            ));
+        }
         for section in gateway.blueprint.describe().sections {
             page.line(&section.title).table(section.rows);
         }

@@ -3,6 +3,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use tokio::sync::Notify;
 
+use super::answer::OpenTickets;
 use crate::plugin::guest::Guest;
 use crate::role::{Access, Listener, Reply, Report, Snapshot, Station, StationAddress};
 
@@ -20,6 +21,7 @@ pub(super) struct Signals {
     pub(super) guest: Guest,
     pub(super) rung: Notify,
     pub(super) changed: AtomicBool,
+    pub(super) tickets: OpenTickets,
 }
 
 impl Signals {

@@ -1,25 +1,29 @@
 //! Drivers: one bus protocol in one role.
 //!
-//! Implement [`Driver`] and one of [`CyclicDevice`], [`Client`] and [`Server`]. The same type then
-//! serves compiled in or, with [`export_drivers!`](crate::export_drivers), as a plugin.
+//! Implement [`Driver`] and one of [`CyclicDevice`], [`Client`], [`Server`] and [`Subscriber`]. The
+//! same type then serves compiled in or, with [`export_drivers!`](crate::export_drivers), as a plugin.
 //!
 //! Each bus has a thread and a single-threaded tokio runtime to itself. To stop a driver, the
 //! runtime drops its future and then the driver. One that returns an [`Error`] or panics is made
 //! anew after a pause; meanwhile its data is bad.
 
+mod answer;
 mod backoff;
 mod bus;
 mod info;
 mod link;
 pub(crate) mod shell;
+mod subscription;
 mod timer;
 
 use async_trait::async_trait;
 
+pub use answer::Answer;
 pub use backoff::Backoff;
 pub use bus::{Bus, Direction, Protocol};
 pub use info::{Info, Setting, SettingKind};
 pub use link::{CyclicLink, ServerLink};
+pub use subscription::{News, SubscriberLink};
 pub use timer::Timer;
 
 use crate::role::{Line, Reply, Request};
@@ -70,6 +74,13 @@ pub trait Client: Driver {
 pub trait Server: Driver {
     /// Serves the bus for ever, and keeps awaiting [`ServerLink::changed`] meanwhile.
     async fn run(&mut self, link: ServerLink) -> Result<(), Error>;
+}
+
+/// A driver that follows the points of the gateways that `publish` to its bus.
+#[async_trait]
+pub trait Subscriber: Driver {
+    /// Serves the bus for ever, and keeps awaiting [`SubscriberLink::next`] meanwhile.
+    async fn run(&mut self, link: SubscriberLink) -> Result<(), Error>;
 }
 
 /// Why a driver cannot start or go on. Any standard error converts into it.

@@ -6,8 +6,12 @@ use std::time::Instant;
 
 use tokio::sync::Notify;
 
+use super::answer::OpenTickets;
 use super::link::Signals;
-use super::{Bus, Client, CyclicDevice, CyclicLink, Driver, Error, Server, ServerLink, Timer};
+use super::{
+    Bus, Client, CyclicDevice, CyclicLink, Driver, Error, Server, ServerLink, Subscriber,
+    SubscriberLink, Timer,
+};
 use crate::plugin::abi;
 use crate::plugin::guest::Guest;
 use crate::plugin::thread::watch;
@@ -42,14 +46,16 @@ pub(crate) fn run_server<D: Server>(guest: Guest) -> Result<(), Error> {
     })
 }
 
+pub(crate) fn run_subscriber<D: Subscriber>(guest: Guest) -> Result<(), Error> {
+    run(guest, Waking::ByCall, async |signals| {
+        D::new(Bus(guest))?.run(SubscriberLink(signals)).await
+    })
+}
+
 pub(crate) fn run_client<D: Client>(guest: Guest) -> Result<(), Error> {
     run(guest, Waking::ByCall, async |signals| {
         let mut driver = D::new(Bus(guest))?;
-        // On a serial line, a late request is lost time on the wire.
-        let mut timer = match driver.line() {
-            Some(_) => Timer::new()?,
-            None => Timer::coarse(),
-        };
+        let mut timer = Timer::for_line(driver.line())?;
         loop {
             guest.alive();
             driver.ready().await?;
@@ -77,6 +83,7 @@ fn run(
         guest,
         rung: Notify::new(),
         changed: AtomicBool::new(false),
+        tickets: OpenTickets::default(),
     });
     let runtime = runtime()?;
     let result = runtime.block_on(async {
@@ -116,6 +123,7 @@ fn hand_on(signals: &Signals) -> bool {
     if events & abi::BUSWAY_EVENT_CHANGED != 0 {
         signals.changed.store(true, Ordering::Release);
     }
+    signals.tickets.collect(signals.guest);
     signals.rung.notify_one();
     events & abi::BUSWAY_EVENT_STOP == 0
 }

@@ -9,13 +9,14 @@ use rustix::time::{
 use tokio::io::unix::AsyncFd;
 
 use crate::plugin::thread::watch;
+use crate::role::Line;
 
 /// The end of each wait is spent awake, since waking from idle can take about this long.
 const SPIN: Duration = Duration::from_micros(120);
 
 /// A timer for frame gaps and response delays. tokio's own are about a millisecond late.
 pub struct Timer {
-    /// `None` in a coarse one.
+    /// `None` where tokio's timer does.
     fd: Option<AsyncFd<OwnedFd>>,
     armed: Option<Instant>,
 }
@@ -33,11 +34,15 @@ impl Timer {
         })
     }
 
-    /// One that is as late as tokio's own. It needs no descriptor and less CPU, and suits a network.
-    pub fn coarse() -> Self {
-        Self {
-            fd: None,
-            armed: None,
+    /// The timer that a bus needs. Without a serial line, it is as late as tokio's own, and takes no
+    /// descriptor and less CPU.
+    pub fn for_line(line: Option<Line>) -> io::Result<Self> {
+        match line {
+            Some(_) => Self::new(),
+            None => Ok(Self {
+                fd: None,
+                armed: None,
+            }),
         }
     }
 

@@ -17,8 +17,10 @@ pub use status::{Description, Lamp, LampState, Row, Section, Status, View};
 
 pub(crate) use context::Areas;
 
-use crate::image::{Image, WiringError};
-use crate::role::{Access, Failure, Identity, Listener, Reply, Request};
+use crate::image::{Image, Value, WiringError};
+use crate::role::{
+    Access, Failure, Identity, Listener, PendingReply, Reply, Request, WriteRefusal,
+};
 
 /// A gateway's behaviour, as a state machine without I/O.
 ///
@@ -75,6 +77,18 @@ pub trait Mapper: Send {
     /// Answers a foreign master. `data` has the right length for `access`.
     fn serve(&mut self, cx: &mut Context<'_>, bus: usize, access: Access, data: &[u8]) -> Reply {
         Reply::Failed(Failure::ILLEGAL_FUNCTION)
+    }
+
+    /// Takes a subscriber's write, under the rules for a foreign master: it is sent once, and in
+    /// order. The point is writable, and `value` has its type. `reply` gets the end of the write.
+    fn write_point(
+        &mut self,
+        cx: &mut Context<'_>,
+        point: usize,
+        value: Value,
+        reply: PendingReply,
+    ) -> Result<(), WriteRefusal> {
+        Err(WriteRefusal::NotAllowed)
     }
 
     /// Called a few times a second, for what only ages.

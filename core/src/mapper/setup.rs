@@ -32,6 +32,8 @@ pub struct Setup<'a> {
     pub buses: &'a [FieldBus],
     /// What automatic writes do without real outputs.
     pub safe_state: SafeState,
+    /// Whether its subscribers may write. A mapper refuses that beside a controller's outputs.
+    pub publish_writes: bool,
     pub(crate) fingerprint: RefCell<DefaultHasher>,
 }
 

@@ -14,6 +14,7 @@ pub const BUSWAY_ABI_VERSION: u32 = 2;
 pub const BUSWAY_ROLE_CYCLIC_DEVICE: u32 = 1;
 pub const BUSWAY_ROLE_CLIENT: u32 = 2;
 pub const BUSWAY_ROLE_SERVER: u32 = 3;
+pub const BUSWAY_ROLE_SUBSCRIBER: u32 = 4;
 
 /// A cyclic device that replies as quickly as a PROFIBUS ASIC, at every rate.
 pub const BUSWAY_DRIVER_ASIC_TIMING: u64 = 1;
@@ -44,7 +45,7 @@ pub const BUSWAY_METRIC_HISTOGRAM: u32 = 3;
 
 /// Return from `run`, within a second. Once set, it stays set.
 pub const BUSWAY_EVENT_STOP: u32 = 1;
-/// Ask again for the stations or the listener. It is set the first time, too.
+/// Ask again for the stations, the listener or the points. It is set the first time, too.
 pub const BUSWAY_EVENT_CHANGED: u32 = 2;
 
 pub const BUSWAY_PROTOCOL_OTHER: u32 = 0;
@@ -119,6 +120,33 @@ pub const BUSWAY_LEFT_LINK_DOWN: u32 = 6;
 
 /// Bit 2 of the first user parameter byte makes the watchdog count in 1 ms, not in 10 ms.
 pub const BUSWAY_STATION_WATCHDOG_BASE_1MS: u64 = 1;
+
+pub const BUSWAY_TYPE_BOOL: u32 = 1;
+pub const BUSWAY_TYPE_SIGNED: u32 = 2;
+pub const BUSWAY_TYPE_UNSIGNED: u32 = 3;
+pub const BUSWAY_TYPE_FLOAT: u32 = 4;
+pub const BUSWAY_TYPE_TEXT: u32 = 5;
+
+/// No value has come yet.
+pub const BUSWAY_QUALITY_NEVER_READ: u32 = 0;
+/// The only quality of a value that can be trusted.
+pub const BUSWAY_QUALITY_GOOD: u32 = 1;
+/// It was good, and is no longer being refreshed.
+pub const BUSWAY_QUALITY_STALE: u32 = 2;
+/// The latest attempt failed; the value is the last good one.
+pub const BUSWAY_QUALITY_BAD: u32 = 3;
+
+/// Every other result of `write` is a refusal, and nothing has changed.
+pub const BUSWAY_WRITE_ACCEPTED: u32 = 1;
+pub const BUSWAY_WRITE_UNKNOWN_POINT: u32 = 2;
+/// The point is not `writable`.
+pub const BUSWAY_WRITE_NOT_ALLOWED: u32 = 3;
+pub const BUSWAY_WRITE_WRONG_TYPE: u32 = 4;
+pub const BUSWAY_WRITE_OUT_OF_RANGE: u32 = 5;
+/// Too many writes wait, or too many replies have not been taken.
+pub const BUSWAY_WRITE_BUSY: u32 = 6;
+/// The gateway is stopping, has been replaced, or has failed.
+pub const BUSWAY_WRITE_UNAVAILABLE: u32 = 7;
 
 /// Keeps a reference to an opaque type out of whatever threads share; see `Opaque`.
 type NotSync = PhantomData<*const ()>;
@@ -235,6 +263,53 @@ pub struct busway_snapshot {
     pub alarm: bool,
 }
 
+/// What never changes about a point. Each text ends with a zero byte.
+#[repr(C)]
+pub struct busway_point {
+    pub size: u32,
+    /// BUSWAY_TYPE_*. Later versions may add types: skip a point whose type you do not know.
+    pub value_type: u32,
+    /// The device's bus, as an index into its gateway's `field`.
+    pub bus: u32,
+    pub slave: u8,
+    pub writable: bool,
+    /// It only names what a rule or a block carries.
+    pub is_alias: bool,
+    pub gateway: [c_char; 129],
+    /// Unique in its gateway.
+    pub name: [c_char; 512],
+    pub unit: [c_char; 256],
+}
+
+/// A value in its point's unit. Only the field of its type counts. This struct never grows.
+#[repr(C)]
+pub struct busway_value {
+    /// BUSWAY_TYPE_*
+    pub value_type: u32,
+    /// 0 or 1.
+    pub as_bool: u32,
+    pub as_signed: i64,
+    pub as_unsigned: u64,
+    pub as_float: f64,
+    /// Ended by a zero byte.
+    pub as_text: [c_char; 512],
+}
+
+/// A new value or quality of a point.
+#[repr(C)]
+pub struct busway_change {
+    pub size: u32,
+    /// The point's place in the list.
+    pub point: u32,
+    /// BUSWAY_QUALITY_*
+    pub quality: u32,
+    /// How many changes of this point came before this one, and were missed by being slow.
+    pub missed: u32,
+    /// When it changed, in microseconds since 1970 (UTC).
+    pub time_us: u64,
+    pub value: busway_value,
+}
+
 /// What the host does for a driver. No function waits for I/O. The table is valid for ever.
 #[repr(C)]
 pub struct busway_host {
@@ -338,14 +413,43 @@ pub struct busway_host {
     /// Whether `traffic` goes into a capture file. If not, a driver need not fetch frames for it.
     pub is_capturing: unsafe extern "C" fn(bus: *const busway_bus) -> bool,
     /// For a driver with an event loop of its own, in place of `wake_fd`. The host calls `wake` at
-    /// once, and whenever that descriptor would become readable: from any thread, also inside a call
-    /// to the host. It must return at once, and call nothing of the host's. End the calls before
-    /// `run` returns: once `set_waker` with NULL has returned, there are no more.
+    /// once, whenever there is news, and when `alive` is due: from any thread, also inside a call to
+    /// the host. It must return at once, and call nothing of the host's. End the calls before `run`
+    /// returns: once `set_waker` with NULL has returned, there are no more.
     pub set_waker: unsafe extern "C" fn(
         bus: *const busway_bus,
         wake: Option<unsafe extern "C" fn(context: *mut c_void)>,
         context: *mut c_void,
     ),
+
+    /// Subscriber: takes a new list of the points of all its gateways, and returns their number.
+    /// Call it at each BUSWAY_EVENT_CHANGED. Until the next call, points are numbered as in this
+    /// list. Each of them then comes as a change, with its present state.
+    pub list_points: unsafe extern "C" fn(bus: *const busway_bus) -> u32,
+    /// Subscriber: describes a point of the list, or returns false if there is none.
+    pub point:
+        unsafe extern "C" fn(bus: *const busway_bus, index: u32, point: *mut busway_point) -> bool,
+    /// Subscriber: takes a change. A gateway's come in order. If it returns false, ask again when
+    /// `wake_fd` is readable. No gateway waits for you.
+    pub next_change:
+        unsafe extern "C" fn(bus: *const busway_bus, change: *mut busway_change) -> bool,
+    /// Subscriber: writes a point, once and in order. Returns a BUSWAY_WRITE_*. If it is accepted,
+    /// `*ticket` gets a number, and `next_reply` later tells whether the device has the value.
+    pub write: unsafe extern "C" fn(
+        bus: *const busway_bus,
+        point: u32,
+        value: *const busway_value,
+        ticket: *mut u64,
+    ) -> u32,
+    /// Takes the reply to a ticket, or returns false. `wake_fd` is readable when one comes. Each
+    /// ticket gets exactly one, and at most 1,024 may be open.
+    pub next_reply: unsafe extern "C" fn(
+        bus: *const busway_bus,
+        ticket: *mut u64,
+        reply: *mut busway_reply,
+    ) -> bool,
+    /// Says that nobody waits for a ticket's reply any more. An accepted `write` is still sent.
+    pub withdraw: unsafe extern "C" fn(bus: *const busway_bus, ticket: u64),
 }
 
 /// A key that a bus of this driver may have. The host refuses other keys and wrong types.

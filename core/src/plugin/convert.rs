@@ -1,11 +1,11 @@
 //! Between the Rust types of the roles and their C forms. What comes in is checked.
 
-use std::ffi::c_char;
 use std::time::Duration;
 
 use super::abi::*;
-use super::memory::Growing;
+use super::memory::{Growing, array_text, fill_text};
 use crate::driver::{Protocol, SettingKind};
+use crate::image::{Quality, ValueType};
 use crate::role::*;
 
 /// An enum with a number in the ABI for each variant.
@@ -39,7 +39,23 @@ macro_rules! coded {
 }
 
 coded! {
-    Role as u32 { CyclicDevice = BUSWAY_ROLE_CYCLIC_DEVICE, Client = BUSWAY_ROLE_CLIENT, Server = BUSWAY_ROLE_SERVER }
+    Role as u32 {
+        CyclicDevice = BUSWAY_ROLE_CYCLIC_DEVICE, Client = BUSWAY_ROLE_CLIENT,
+        Server = BUSWAY_ROLE_SERVER, Subscriber = BUSWAY_ROLE_SUBSCRIBER
+    }
+    ValueType as u32 {
+        Bool = BUSWAY_TYPE_BOOL, Signed = BUSWAY_TYPE_SIGNED, Unsigned = BUSWAY_TYPE_UNSIGNED,
+        Float = BUSWAY_TYPE_FLOAT, Text = BUSWAY_TYPE_TEXT
+    }
+    Quality as u32 {
+        NeverRead = BUSWAY_QUALITY_NEVER_READ, Good = BUSWAY_QUALITY_GOOD,
+        Stale = BUSWAY_QUALITY_STALE, Bad = BUSWAY_QUALITY_BAD
+    }
+    WriteRefusal as u32 {
+        UnknownPoint = BUSWAY_WRITE_UNKNOWN_POINT, NotAllowed = BUSWAY_WRITE_NOT_ALLOWED,
+        WrongType = BUSWAY_WRITE_WRONG_TYPE, OutOfRange = BUSWAY_WRITE_OUT_OF_RANGE,
+        Busy = BUSWAY_WRITE_BUSY, Unavailable = BUSWAY_WRITE_UNAVAILABLE
+    }
     SettingKind as u32 {
         Text = BUSWAY_SETTING_TEXT, Integer = BUSWAY_SETTING_INTEGER, Number = BUSWAY_SETTING_NUMBER,
         Boolean = BUSWAY_SETTING_BOOLEAN, Path = BUSWAY_SETTING_PATH, Port = BUSWAY_SETTING_PORT,
@@ -239,12 +255,7 @@ impl busway_station {
         };
         packed.configuration_length =
             fill(&mut packed.configuration, configuration).min(MAX_DATA as u16) as u8;
-        for (slot, byte) in packed.gateway[..127]
-            .iter_mut()
-            .zip(station.gateway.bytes())
-        {
-            *slot = byte as c_char;
-        }
+        fill_text(&mut packed.gateway, &station.gateway);
         for (index, &(rate, delay)) in rates.iter().take(packed.rates.len()).enumerate() {
             (packed.rates[index], packed.max_delays[index]) = (rate, delay);
             packed.rate_count += 1;
@@ -253,12 +264,6 @@ impl busway_station {
     }
 
     pub(super) fn unpack(&self, address: StationAddress) -> Station {
-        let name: Vec<u8> = self
-            .gateway
-            .iter()
-            .map(|c| c.to_ne_bytes()[0])
-            .take_while(|&byte| byte != 0)
-            .collect();
         let identity = Identity {
             ident: self.ident,
             fail_safe: self.fail_safe,
@@ -281,7 +286,7 @@ impl busway_station {
         Station {
             address,
             serial: self.serial,
-            gateway: String::from_utf8_lossy(&name).into_owned(),
+            gateway: array_text(&self.gateway).unwrap_or_default(),
             identity,
         }
     }

@@ -19,7 +19,7 @@ pub(crate) struct Doorbell {
     descriptor: OnceLock<OwnedFd>,
     /// It is called under this lock, so no call outlasts its removal.
     waker: Mutex<Option<Waker>>,
-    /// The bus's stations or its listener have changed since the last answer.
+    /// The bus's stations, listener or points have changed since the last answer.
     changed: AtomicBool,
 }
 
@@ -57,6 +57,11 @@ impl Doorbell {
         if let Some(wake) = &*lock(&self.waker) {
             wake();
         }
+        self.ring_descriptor();
+    }
+
+    /// Wakes only a driver that polls the descriptor. The ABI promises those several turns a second.
+    pub(crate) fn ring_descriptor(&self) {
         fence(Ordering::SeqCst);
         if let Some(descriptor) = self.descriptor.get() {
             // It fails only when the count is full, and then it has been rung.
@@ -69,7 +74,7 @@ impl Doorbell {
         self.ring();
     }
 
-    /// Silences it, and tells whether the stations or the listener changed.
+    /// Silences it, and tells whether any of those changed.
     pub(crate) fn answer(&self) -> bool {
         // Silenced first: a change that comes after this is either seen below, or rings again.
         if let Some(descriptor) = self.descriptor.get() {

@@ -9,13 +9,14 @@ use super::convert::Coded;
 use super::guest::Guest;
 use super::memory::{Growing, c_string};
 use super::{forward, panic_message};
-use crate::driver::{Client, CyclicDevice, Driver, Error, Server, shell};
+use crate::driver::{Client, CyclicDevice, Driver, Error, Server, Subscriber, shell};
 use crate::role::Role;
 
 /// Makes a `cdylib` into a plugin that offers these drivers.
 ///
-/// Each is named with its role: `cyclic_device`, `client` or `server`. The plugin gets its own
-/// runtime, its panics are caught, and its `tracing` events and `metrics` reach the host's.
+/// Each is named with its role: `cyclic_device`, `client`, `server` or `subscriber`. The plugin
+/// gets its own runtime, its panics are caught, and its `tracing` events and `metrics` reach the
+/// host's.
 ///
 /// ```
 /// # use busway_core::{async_trait, driver::*, role::*};
@@ -81,6 +82,10 @@ impl Export {
 
     pub fn server<D: Server>() -> Self {
         Self::new::<D>(Role::Server, call!(Server, run_server))
+    }
+
+    pub fn subscriber<D: Subscriber>() -> Self {
+        Self::new::<D>(Role::Subscriber, call!(Subscriber, run_subscriber))
     }
 
     fn new<D: Driver>(role: Role, run: Call) -> Self {

@@ -14,8 +14,10 @@ use super::convert::{Coded, pack_report};
 use super::memory::{Growing, c_string, text};
 use super::opaque::Opaque;
 use crate::driver::{Direction, Error, Protocol};
+use crate::image::{Change, Point, Value};
 use crate::role::{
     Access, Failure, Line, Listener, Reply, Report, Request, Snapshot, Station, StationAddress,
+    WriteRefusal,
 };
 
 /// One run of a driver. The host keeps the table, the handle and the strings behind it for ever,
@@ -223,5 +225,54 @@ impl Guest {
             )
         };
         reply.unpack()
+    }
+
+    /// Takes a new list: each point, and the name of its gateway.
+    pub(crate) fn list_points(self) -> Vec<(String, Point)> {
+        // SAFETY: see the type.
+        let count = unsafe { (self.host.list_points)(self.bus.as_ptr()) };
+        let describe = |index: u32| {
+            let mut point = busway_point::blank();
+            // SAFETY: see the type; the result is written to a local.
+            unsafe { (self.host.point)(self.bus.as_ptr(), index, &raw mut point) }
+                .then(|| point.unpack())
+        };
+        (0..count).map_while(describe).collect()
+    }
+
+    pub(crate) fn next_change(self) -> Option<Change> {
+        let mut change = busway_change::blank();
+        // SAFETY: see the type; the result is written to a local.
+        while unsafe { (self.host.next_change)(self.bus.as_ptr(), &raw mut change) } {
+            if let Some(change) = change.unpack() {
+                return Some(change);
+            }
+        }
+        None
+    }
+
+    /// Returns the write's ticket.
+    pub(crate) fn write(self, point: usize, value: &Value) -> Result<u64, WriteRefusal> {
+        let point = point.try_into().unwrap_or(u32::MAX);
+        let value = busway_value::pack_whole(value);
+        let mut ticket = 0;
+        // SAFETY: see the type; the value outlives the call, and the result is written to a local.
+        match unsafe { (self.host.write)(self.bus.as_ptr(), point, &value, &raw mut ticket) } {
+            BUSWAY_WRITE_ACCEPTED => Ok(ticket),
+            code => Err(WriteRefusal::from_code(code).unwrap_or(WriteRefusal::Unavailable)),
+        }
+    }
+
+    pub(crate) fn next_reply(self) -> Option<(u64, Reply)> {
+        let mut ticket = 0;
+        let mut reply = busway_reply::blank();
+        // SAFETY: see the type; both results are written to locals.
+        unsafe { (self.host.next_reply)(self.bus.as_ptr(), &raw mut ticket, &raw mut reply) }
+            .then(|| (ticket, reply.unpack()))
+    }
+
+    pub(crate) fn withdraw(self, ticket: u64) {
+        // SAFETY: see the type.
+        unsafe { (self.host.withdraw)(self.bus.as_ptr(), ticket) }
     }
 }

@@ -10,6 +10,7 @@ use super::abi::*;
 use super::convert::{Coded, micros, unpack_report};
 use super::doorbell::Waker;
 use super::host_metrics::{metric, metric_add, metric_set};
+use super::host_points;
 use super::memory::{Growing, read, slice, text, write};
 use super::session::{Next, Session};
 use super::settings::Settings;
@@ -45,6 +46,12 @@ pub(super) static HOST: busway_host = busway_host {
     serve,
     is_capturing,
     set_waker,
+    list_points: host_points::list_points,
+    point: host_points::point,
+    next_change: host_points::next_change,
+    write: host_points::write_point,
+    next_reply,
+    withdraw,
 };
 
 /// What a `busway_bus` points to. It is never freed, since a plugin's stray thread may outlive its
@@ -77,7 +84,10 @@ pub(super) fn enter(
 ///
 /// # Safety
 /// `bus` is null, or was passed to a driver by [`enter`].
-unsafe fn with<R>(bus: *const busway_bus, action: impl FnOnce(&dyn Session) -> R) -> Option<R> {
+pub(super) unsafe fn with<R>(
+    bus: *const busway_bus,
+    action: impl FnOnce(&dyn Session) -> R,
+) -> Option<R> {
     // SAFETY: the caller's promise.
     let handle = unsafe { bus.cast::<Handle>().as_ref() }?;
     let session = handle
@@ -361,4 +371,28 @@ unsafe extern "C" fn serve(
             &busway_reply::pack(&answer.unwrap_or(Reply::Failed(Failure::Unavailable))),
         );
     }
+}
+
+unsafe extern "C" fn next_reply(
+    bus: *const busway_bus,
+    ticket: *mut u64,
+    reply: *mut busway_reply,
+) -> bool {
+    // SAFETY: the header asks for a bus, room for a number and a sized struct.
+    let take = |session: &dyn Session| unsafe {
+        let (Some(ticket), Some(_)) = (ticket.as_mut(), read(reply)) else {
+            session.misuse("`next_reply` was given no ticket, or a struct without its size");
+            return None;
+        };
+        let (number, next) = session.next_reply()?;
+        *ticket = number;
+        Some(write(reply, &busway_reply::pack(&next)))
+    };
+    // SAFETY: as above.
+    unsafe { with(bus, take) }.flatten().unwrap_or(false)
+}
+
+unsafe extern "C" fn withdraw(bus: *const busway_bus, ticket: u64) {
+    // SAFETY: the header asks for a bus.
+    unsafe { with(bus, |session| session.withdraw(ticket)) };
 }

@@ -13,7 +13,7 @@ const MAX_TEXT: usize = 4096;
 /// # Safety
 /// The type is `repr(C)`, starts with `size: u32`, and is valid when zeroed.
 pub(super) unsafe trait Growing: Sized {
-    /// Where the fields of ABI version 1 end. Neither side may pass less.
+    /// Where the fields of its first ABI version end. Neither side may pass less.
     const FIRST_SIZE: usize;
 
     /// A zeroed value with its size filled in.
@@ -47,6 +47,8 @@ growing! {
     busway_listener ends with line: busway_line;
     busway_station ends with freeze: bool;
     busway_snapshot ends with alarm: bool;
+    busway_point ends with unit: [u8; 256];
+    busway_change ends with value: busway_value;
     busway_setting ends with help: usize;
     busway_driver ends with run: usize;
     busway_plugin ends with drivers: usize;
@@ -149,6 +151,24 @@ pub(super) unsafe fn list<T: Growing>(list: *const *const T, most: usize) -> Opt
         }
     }
     Some(items)
+}
+
+/// Puts as much of `text` as fits into a zeroed array, with whole characters and a zero byte.
+pub(super) fn fill_text(target: &mut [c_char], text: &str) {
+    let mut end = text.len().min(target.len() - 1);
+    while !text.is_char_boundary(end) {
+        end -= 1;
+    }
+    for (slot, byte) in target.iter_mut().zip(text[..end].bytes()) {
+        *slot = byte as c_char;
+    }
+}
+
+/// The text in an array; `None` if it has no end, or is not UTF-8.
+pub(super) fn array_text(array: &[c_char]) -> Option<String> {
+    let end = array.iter().position(|&letter| letter == 0)?;
+    let bytes = array[..end].iter().map(|letter| letter.to_ne_bytes()[0]);
+    String::from_utf8(bytes.collect()).ok()
 }
 
 /// A string for the other side. A zero byte cannot cross, and becomes a space.

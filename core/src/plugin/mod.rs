@@ -14,9 +14,11 @@ pub(crate) mod settings;
 pub(crate) mod thread;
 
 pub(crate) mod convert;
+mod convert_points;
 mod forward;
 mod host;
 mod host_metrics;
+mod host_points;
 mod memory;
 mod opaque;
 

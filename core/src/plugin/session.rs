@@ -5,7 +5,10 @@ use std::time::Instant;
 use super::doorbell::Doorbell;
 use super::settings::Settings;
 use crate::driver::{Direction, Error, Protocol};
-use crate::role::{Line, Listener, Reply, Report, Request, Snapshot, Station, StationAddress};
+use crate::image::{Change, Point, Value};
+use crate::role::{
+    Line, Listener, Reply, Report, Request, Snapshot, Station, StationAddress, WriteRefusal,
+};
 
 /// What a client bus does next.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -78,4 +81,28 @@ pub(crate) trait Session: Send + Sync {
     fn serve(&self, request: Request) -> Option<Reply> {
         None
     }
+
+    fn list_points(&self) -> usize {
+        0
+    }
+
+    /// A point of the list, and the name of its gateway.
+    fn point(&self, index: usize) -> Option<(String, Point)> {
+        None
+    }
+
+    fn next_change(&self) -> Option<Change> {
+        None
+    }
+
+    /// Returns the write's ticket. A value that could not be read is passed too, to be counted.
+    fn write(&self, point: usize, value: Result<Value, WriteRefusal>) -> Result<u64, WriteRefusal> {
+        Err(WriteRefusal::Unavailable)
+    }
+
+    fn next_reply(&self) -> Option<(u64, Reply)> {
+        None
+    }
+
+    fn withdraw(&self, ticket: u64) {}
 }

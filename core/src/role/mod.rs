@@ -1,14 +1,16 @@
-//! What passes between drivers and mappers, in the three roles.
+//! What passes between drivers and mappers, in the four roles.
 //!
 //! | Role | Does | Speaks in |
 //! |---|---|---|
 //! | Cyclic device | Exchanges data with a controller | [`Station`], [`Snapshot`], [`Report`] |
 //! | Client | Reads and writes field devices | [`Request`], [`Reply`] |
 //! | Server | Offers data to a foreign master | [`Listener`], [`Access`], [`Reply`] |
+//! | Subscriber | Follows the points of gateways | [`Point`](crate::image::Point), [`Change`](crate::image::Change), [`WriteRefusal`] |
 
 mod access;
 mod cyclic;
 mod line;
+mod pending;
 mod transaction;
 
 pub use access::{Access, AccessError, Area, Function};
@@ -17,6 +19,7 @@ pub use cyclic::{
     Verdict,
 };
 pub use line::{Line, Mode, Parity};
+pub use pending::{PendingReply, WriteRefusal};
 pub use transaction::{Failure, IfBlocked, Listener, Reply, Request};
 
 /// What a driver does for a gateway.
@@ -29,6 +32,8 @@ pub enum Role {
     Client,
     /// Answers a foreign master, such as a Modbus slave.
     Server,
+    /// Follows the points of gateways, such as a logger or an MQTT client.
+    Subscriber,
 }
 
 impl std::fmt::Display for Role {
@@ -37,6 +42,7 @@ impl std::fmt::Display for Role {
             Self::CyclicDevice => "cyclic device",
             Self::Client => "client",
             Self::Server => "server",
+            Self::Subscriber => "subscriber",
         })
     }
 }

@@ -2,17 +2,23 @@
 //! driver is trusted.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::Duration;
 
 use super::shared_gateway::SharedGateway;
 use super::station_table::StationTable;
+use super::subscription::Subscription;
+use super::tickets::Tickets;
 use super::wiring::WiredBus;
 use crate::driver::{Direction, Error, Protocol};
+use crate::image::{Change, Point, Value};
+use crate::lock::lock;
 use crate::plugin::doorbell::Doorbell;
 use crate::plugin::session::{Next, Session};
 use crate::plugin::settings::Settings;
-use crate::role::{Listener, Reply, Report, Request, Role, Snapshot, Station, StationAddress};
+use crate::role::{
+    Listener, Reply, Report, Request, Role, Snapshot, Station, StationAddress, WriteRefusal,
+};
 
 pub(super) struct DriverRun {
     wired: Arc<WiredBus>,
@@ -24,13 +30,19 @@ pub(super) struct DriverRun {
     signs_of_life: AtomicU64,
     /// The timeout of the request in progress, in milliseconds, plus one; otherwise 0.
     in_flight: AtomicU64,
+    tickets: Mutex<Tickets>,
+    /// Only a subscriber has one.
+    subscription: Option<Mutex<Subscription>>,
 }
 
 impl DriverRun {
     pub(super) fn new(wired: Arc<WiredBus>, settings: &'static Settings) -> Arc<Self> {
         // A driver that starts again knows nothing of what its last run was told.
         wired.bus.doorbell.ring_changed();
+        let subscribe = || Subscription::new(&settings.bus.to_string_lossy(), wired.bus.clone());
         Arc::new(Self {
+            subscription: (wired.bus.role == Role::Subscriber).then(|| Mutex::new(subscribe())),
+            tickets: Mutex::new(Tickets::new(wired.bus.clone())),
             wired,
             settings,
             failure: OnceLock::new(),
@@ -64,6 +76,11 @@ impl DriverRun {
         Duration::from_millis(self.in_flight.load(Ordering::Relaxed))
     }
 
+    /// How many changes a subscriber has taken.
+    pub(super) fn changes_taken(&self) -> u64 {
+        self.subscription.as_ref().map_or(0, |own| lock(own).taken)
+    }
+
     /// Whether a function of `role` may be called. A driver of another role loses its trust.
     fn may_act_as(&self, role: Role) -> bool {
         if self.is_trusted() && self.wired.bus.role != role {
@@ -77,6 +94,28 @@ impl DriverRun {
             return None;
         }
         self.wired.stations.as_ref()
+    }
+
+    fn subscription(&self) -> Option<MutexGuard<'_, Subscription>> {
+        if !self.may_act_as(Role::Subscriber) {
+            return None;
+        }
+        self.subscription.as_ref().map(lock)
+    }
+
+    fn pass_write(
+        &self,
+        subscription: &Subscription,
+        point: usize,
+        value: Value,
+    ) -> Result<u64, WriteRefusal> {
+        let (gateway, point) = subscription.gateway(point)?;
+        let (ticket, reply) = lock(&self.tickets).issue().ok_or(WriteRefusal::Busy)?;
+        let result = gateway.with(|gateway, now| gateway.write_point(now, point, value, reply));
+        if result.is_err() {
+            lock(&self.tickets).cancel(ticket);
+        }
+        result.map(|()| ticket)
     }
 
     /// The gateway of a field bus, and the bus's index there.
@@ -105,6 +144,7 @@ impl Session for DriverRun {
     fn revoke(&self) {
         if !self.revoked.swap(true, Ordering::AcqRel) {
             self.stop();
+            lock(&self.tickets).withdraw_all();
             self.wired.set_driver(false);
         }
     }
@@ -190,5 +230,33 @@ impl Session for DriverRun {
             self.is_trusted()
                 .then(|| gateway.serve(now, index, request.access, &request.data))
         })
+    }
+
+    fn list_points(&self) -> usize {
+        let list = |mut own: MutexGuard<'_, Subscription>| own.list(&self.wired.gateways());
+        self.subscription().map_or(0, list)
+    }
+
+    fn point(&self, index: usize) -> Option<(String, Point)> {
+        self.subscription()?.point(index)
+    }
+
+    fn next_change(&self) -> Option<Change> {
+        self.subscription()?.next_change()
+    }
+
+    fn write(&self, point: usize, value: Result<Value, WriteRefusal>) -> Result<u64, WriteRefusal> {
+        let subscription = self.subscription().ok_or(WriteRefusal::Unavailable)?;
+        let result = value.and_then(|value| self.pass_write(&subscription, point, value));
+        subscription.count_write(result.err());
+        result
+    }
+
+    fn next_reply(&self) -> Option<(u64, Reply)> {
+        lock(&self.tickets).next_reply()
+    }
+
+    fn withdraw(&self, ticket: u64) {
+        lock(&self.tickets).withdraw(ticket);
     }
 }

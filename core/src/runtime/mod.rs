@@ -13,11 +13,14 @@ pub(crate) mod supervisor;
 
 mod bus;
 mod driver_run;
+mod probe;
 mod realtime;
 mod restarts;
 mod runner;
 mod shared_gateway;
 mod station_table;
+mod subscription;
+mod tickets;
 mod wiring;
 
 use std::time::Duration;

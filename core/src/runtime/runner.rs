@@ -20,6 +20,9 @@ use crate::site::BusPlan;
 /// How long a driver may give no sign of life, beyond the timeout of its request.
 const PATIENCE: Duration = Duration::from_secs(3);
 
+/// An idle driver gives a sign of life when it is woken, which is done after this long.
+const NUDGE_AFTER: Duration = Duration::from_millis(1500);
+
 pub(super) struct Runner {
     pub(super) plan: Arc<BusPlan>,
     pub(super) wired: Arc<WiredBus>,
@@ -109,14 +112,17 @@ impl Runner {
             return self.start();
         }
         let Some(run) = &mut self.run else { return };
-        // An idle driver gives its sign of life when it is woken.
-        self.wired.bus.doorbell.ring();
         let signs_of_life = run.session.signs_of_life();
         if signs_of_life == run.signs_of_life {
             run.silent += TICK;
         } else {
             run.signs_of_life = signs_of_life;
             run.silent = Duration::ZERO;
+        }
+        if run.silent >= NUDGE_AFTER {
+            self.wired.bus.doorbell.ring();
+        } else {
+            self.wired.bus.doorbell.ring_descriptor();
         }
         if run.silent > PATIENCE + run.session.request_timeout() {
             run.session.fail(Error::new(format!(
@@ -167,6 +173,11 @@ impl Runner {
         self.run
             .as_ref()
             .map_or(0, |run| run.session.signs_of_life())
+    }
+
+    pub(super) fn changes_taken(&self) -> u64 {
+        let run = self.run.as_ref();
+        run.map_or(0, |run| run.session.changes_taken())
     }
 
     pub(super) fn status(&self) -> BusStatus {

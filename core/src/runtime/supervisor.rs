@@ -104,6 +104,16 @@ impl Runtime {
                 .iter()
                 .position(|plan| plan.name == shared.plan.name)
         });
+        for runner in &state.runners {
+            if runner.plan.driver.role == Role::Subscriber {
+                let gateways = state.gateways.iter();
+                let publishers =
+                    gateways.filter(|shared| shared.plan.publishes_to(&runner.plan.name));
+                runner
+                    .wired
+                    .set_publishers(publishers.map(Arc::downgrade).collect());
+            }
+        }
         for runner in &mut state.runners[running..] {
             runner.start();
         }
@@ -156,7 +166,7 @@ impl Runtime {
                 .iter()
                 .any(|new| new.name == old.name && new.fingerprint == old.fingerprint);
             // A field bus goes with its gateway.
-            let has_gateway = runner.wired.bus.role == Role::CyclicDevice
+            let has_gateway = matches!(old.driver.role, Role::CyclicDevice | Role::Subscriber)
                 || runner
                     .wired
                     .owner()

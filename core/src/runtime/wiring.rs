@@ -20,8 +20,8 @@ pub(super) struct WiredBus {
     pub(super) bus: Arc<Bus>,
     /// Only a controller's bus has stations.
     pub(super) stations: Option<StationTable>,
-    /// The gateways behind those stations.
-    controlled: Mutex<Vec<Weak<SharedGateway>>>,
+    /// The gateways behind those stations, or those that publish to a subscriber.
+    gateways: Mutex<Vec<Weak<SharedGateway>>>,
     /// The gateway of a field bus, and the bus's index there.
     owner: OnceLock<(Weak<SharedGateway>, usize)>,
 }
@@ -51,7 +51,7 @@ impl WiredBus {
         Arc::new(Self {
             stations: (bus.role == Role::CyclicDevice).then(StationTable::new),
             bus: Arc::new(bus),
-            controlled: Mutex::default(),
+            gateways: Mutex::default(),
             owner: OnceLock::new(),
         })
     }
@@ -62,14 +62,35 @@ impl WiredBus {
         Some((gateway.upgrade()?, *index))
     }
 
+    /// The gateways of a controller's bus, or of a subscriber.
+    pub(super) fn gateways(&self) -> Vec<Arc<SharedGateway>> {
+        lock(&self.gateways)
+            .iter()
+            .filter_map(Weak::upgrade)
+            .collect()
+    }
+
+    /// Gives a subscriber the gateways that publish to it, and tells it if they are others.
+    pub(super) fn set_publishers(&self, publishers: Vec<Weak<SharedGateway>>) {
+        let mut gateways = lock(&self.gateways);
+        if !gateways
+            .iter()
+            .map(Weak::as_ptr)
+            .eq(publishers.iter().map(Weak::as_ptr))
+        {
+            *gateways = publishers;
+            self.bus.doorbell.ring_changed();
+        }
+    }
+
     /// Tells its gateways whether it has a working driver.
     pub(super) fn set_driver(&self, working: bool) {
         if let Some((gateway, index)) = self.owner() {
             gateway.with(|gateway, now| gateway.set_driver(now, index, working));
         }
-        if !working {
+        if !working && self.stations.is_some() {
             let left = Report::Left(Departure::LinkDown);
-            for gateway in lock(&self.controlled).iter().filter_map(Weak::upgrade) {
+            for gateway in self.gateways() {
                 gateway.with(|gateway, now| gateway.handle_report(now, left));
             }
         }
@@ -90,7 +111,7 @@ impl WiredBus {
         let (driver_end, gateway_end) = station_table::channel(station, gateway.thread());
         gateway.set_controller(gateway_end);
 
-        let mut controlled = lock(&self.controlled);
+        let mut controlled = lock(&self.gateways);
         controlled.retain(|gateway| gateway.strong_count() > 0);
         controlled.push(Arc::downgrade(gateway));
         self.set_station(address, Some(driver_end));

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::{Catalog, settings};
 use crate::config::{ConfigError, Node, Table, did_you_mean};
 use crate::driver::SettingKind;
+use crate::mapper::FieldBus;
 use crate::plugin::check::check_settings;
 use crate::plugin::loader::{LoadedDriver, load_plugin};
 use crate::plugin::settings::Settings;
@@ -103,6 +104,16 @@ impl BusPlan {
             fingerprint: hasher.finish(),
             driver,
         })
+    }
+
+    /// What a mapper is told of it.
+    pub(crate) fn as_field_bus(&self) -> FieldBus {
+        FieldBus {
+            name: self.name.clone(),
+            role: self.driver.role,
+            line: self.line,
+            settings: self.table.clone(),
+        }
     }
 
     /// Each device that it opens, with the setting that names it.

@@ -11,7 +11,15 @@ use crate::mapper::{Areas, Blueprint, FieldBus, MapperKind, SafeState, Setup};
 use crate::role::{Role, StationAddress};
 
 /// The keys that every gateway may have. Its mapper adds more.
-const OWN_KEYS: [&str; 5] = ["profile", "controller", "address", "field", "safe_state"];
+const OWN_KEYS: [&str; 7] = [
+    "profile",
+    "controller",
+    "address",
+    "field",
+    "safe_state",
+    "publish",
+    "publish_writes",
+];
 const PROFILE_KEYS: [&str; 9] = [
     "version",
     "mapper",
@@ -33,6 +41,9 @@ pub struct GatewayPlan {
     pub buses: Vec<FieldBus>,
     pub blueprint: Box<dyn Blueprint>,
     pub points: Vec<Point>,
+    /// The buses of its subscribers. It goes on when one of them changes.
+    pub publish: Vec<String>,
+    pub publish_writes: bool,
     /// Changes with anything that the gateway or its buses were read from.
     pub(crate) fingerprint: u64,
     /// Changes with its mapper, and with the ports and servers that it writes to.
@@ -59,6 +70,8 @@ impl GatewayPlan {
             buses,
             blueprint,
             points,
+            publish: Vec::new(),
+            publish_writes: false,
             fingerprint: 0,
             wiring: 0,
         })
@@ -81,6 +94,7 @@ impl GatewayPlan {
 
         let station = read_station(table, buses, earlier)?;
         let field = read_field_buses(table, buses, earlier)?;
+        let (publish, publish_writes) = read_subscribers(table, buses)?;
         let safe_state = table
             .get("safe_state")
             .map(|node| node.choice(&[("zero", SafeState::Zero), ("hold", SafeState::Hold)]));
@@ -95,6 +109,7 @@ impl GatewayPlan {
             asic_timing: controller.is_some_and(|bus| bus.driver.asic_timing),
             buses: &field,
             safe_state: safe_state.transpose()?.unwrap_or(SafeState::Zero),
+            publish_writes,
             fingerprint: RefCell::default(),
         };
         let blueprint = (kind.prepare)(&setup)?;
@@ -114,6 +129,8 @@ impl GatewayPlan {
             .map_err(|error| table.error(error.to_string()))?;
         plan.profile = named.text()?.to_owned();
         plan.wiring = wiring.finish();
+        plan.publish = publish;
+        plan.publish_writes = publish_writes;
         let mut used: Vec<u64> = buses
             .iter()
             .filter(|bus| plan.uses(&bus.name))
@@ -125,9 +142,27 @@ impl GatewayPlan {
         Ok(plan)
     }
 
+    /// Whether `bus` is its controller's, or one of its field buses.
     pub fn uses(&self, bus: &str) -> bool {
         self.station.as_ref().is_some_and(|(name, _)| name == bus)
             || self.buses.iter().any(|field| field.name == bus)
+    }
+
+    pub fn publishes_to(&self, bus: &str) -> bool {
+        self.publish.iter().any(|name| name == bus)
+    }
+
+    pub(super) fn publish_warning(&self) -> Option<String> {
+        let cause = if self.publish.is_empty() {
+            return None;
+        } else if self.points.is_empty() {
+            "it has no points to publish; name some with `points`"
+        } else if self.publish_writes && !self.points.iter().any(|point| point.writable) {
+            "`publish_writes` has no effect, since none of its points is an output"
+        } else {
+            return None;
+        };
+        Some(format!("gateway {}: {cause}", self.name))
     }
 
     pub(super) fn rate_warning(&self, buses: &[Arc<BusPlan>]) -> Option<String> {
@@ -239,14 +274,32 @@ fn read_field_buses(
                 .error(format!("bus `{}` is already used by {owner}", bus.name))
                 .help("a field bus belongs to one gateway"));
         }
-        found.push(FieldBus {
-            name: bus.name.clone(),
-            role: bus.driver.role,
-            line: bus.line,
-            settings: bus.table.clone(),
-        });
+        found.push(bus.as_field_bus());
     }
     Ok(found)
+}
+
+/// The buses of `publish`, and whether they may write.
+fn read_subscribers(
+    table: &Table,
+    buses: &[Arc<BusPlan>],
+) -> Result<(Vec<String>, bool), ConfigError> {
+    let mut names = Vec::new();
+    for node in table.get("publish").map_or(&[][..], Node::items) {
+        let bus = find_bus(node, buses, &[Role::Subscriber])?;
+        if names.contains(&bus.name) {
+            return Err(node.error(format!("`publish` names bus `{}` twice", bus.name)));
+        }
+        names.push(bus.name.clone());
+    }
+    let Some(writes) = table.get("publish_writes") else {
+        return Ok((names, false));
+    };
+    let may_write = writes.boolean()?;
+    if may_write && names.is_empty() {
+        return Err(writes.error("`publish_writes` needs `publish`"));
+    }
+    Ok((names, may_write))
 }
 
 fn find_bus<'a>(

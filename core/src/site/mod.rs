@@ -83,16 +83,16 @@ impl Site {
         }
 
         let unused = buses.extract_if(.., |bus| {
-            !gateways.iter().any(|gateway| gateway.uses(&bus.name))
+            let mut gateways = gateways.iter();
+            !gateways.any(|gateway| gateway.uses(&bus.name) || gateway.publishes_to(&bus.name))
         });
         let mut warnings: Vec<String> = unused
             .map(|bus| format!("bus {}: no gateway uses it, so it is not opened", bus.name))
             .collect();
-        warnings.extend(
-            gateways
-                .iter()
-                .filter_map(|gateway| gateway.rate_warning(&buses)),
-        );
+        for gateway in &gateways {
+            warnings.extend(gateway.rate_warning(&buses));
+            warnings.extend(gateway.publish_warning());
+        }
         Ok(Self {
             listen: listen.unwrap_or(Self::DEFAULT_LISTEN),
             lock_memory: lock_memory.unwrap_or(false),

@@ -100,21 +100,27 @@ fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
             )
         }
     };
-    if let Some(node) = settings
-        .get("serve_writes")
-        .filter(|_| serve_writes && layout.is_some())
-    {
-        return Err(node
-            .error("the outputs would have two writers: the PLC, and the masters of `serve`")
-            .help("take out `controller` or `serve_writes`"));
+    for (key, may_write, writers) in [
+        ("serve_writes", serve_writes, "the masters of `serve`"),
+        (
+            "publish_writes",
+            setup.publish_writes,
+            "the subscribers of `publish`",
+        ),
+    ] {
+        if may_write && layout.is_some() {
+            return Err(settings
+                .require(key)?
+                .error(format!(
+                    "the outputs would have two writers: the PLC, and {writers}"
+                ))
+                .help(format!("take out `controller` or `{key}`")));
+        }
     }
-    if let Some(point) = points
-        .iter()
-        .find(|point| point.write.is_some())
-        .filter(|_| layout.is_none() && !serve_writes)
-    {
+    let has_writer = layout.is_some() || serve_writes || setup.publish_writes;
+    if !has_writer && let Some(point) = points.iter().find(|point| point.write.is_some()) {
         warnings.push(format!(
-            "nothing can write `{}`: the gateway has neither `controller` nor `serve_writes`",
+            "nothing can write `{}`: the gateway has neither `controller` nor `serve_writes` nor `publish_writes`",
             point.name
         ));
     }

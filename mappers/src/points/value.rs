@@ -134,6 +134,18 @@ impl fmt::Display for Type {
 }
 
 impl Value {
+    /// `None` for a type that no point has.
+    pub(crate) fn from_image(value: image::Value) -> Option<Self> {
+        Some(match value {
+            image::Value::Bool(flag) => Self::Bool(flag),
+            image::Value::Signed(integer) => Self::Integer(integer.into()),
+            image::Value::Unsigned(integer) => Self::Integer(integer.into()),
+            image::Value::Float(number) => Self::Float(number),
+            image::Value::Text(text) => Self::Text(text),
+            _ => return None,
+        })
+    }
+
     pub(crate) fn number(&self) -> Option<f64> {
         match *self {
             Self::Bool(flag) => Some(u8::from(flag).into()),

@@ -170,6 +170,7 @@ impl Engine {
 
     fn handle_success(&mut self, now: Instant, job: &Job, data: Vec<u8>) {
         self.end_job(job.serial);
+        self.answer_owner(job.serial, Reply::Written);
         let Some(index) = job.command() else { return };
         let entry = &mut self.entries[index];
         // While one-time writes wait, the last of them decides.

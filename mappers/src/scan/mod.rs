@@ -21,11 +21,11 @@ mod periods;
 mod priority;
 mod writes;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use busway_core::mapper::Context;
-use busway_core::role::{Failure, Line, Request};
+use busway_core::role::{Failure, Line, PendingReply, Request};
 
 pub(crate) use command::{Command, Entry, Trigger, record_failure};
 pub(crate) use former::Leftovers;
@@ -64,6 +64,8 @@ pub(crate) struct Engine {
     /// When an owed write may next go to a silent device.
     owed_retry_at: Option<Instant>,
     has_successor: bool,
+    /// By job, those who wait for the end of their write.
+    pending_replies: BTreeMap<u64, PendingReply>,
 
     /// The job of the attempt on the line as it was then, with the data that was sent.
     on_line: Option<Job>,
@@ -140,6 +142,7 @@ impl Engine {
             streak: Vec::new(),
             owed_retry_at: None,
             has_successor: false,
+            pending_replies: BTreeMap::new(),
             on_line: None,
             attempted_at: now,
             latest_failure: None,

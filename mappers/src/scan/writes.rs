@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use busway_core::internal::WRITES_GIVEN_UP;
 use busway_core::metrics::counter;
-use busway_core::role::{Access, Failure};
+use busway_core::role::{Access, Failure, PendingReply, Reply};
 
 use super::job::{Job, Once, Origin, Purpose};
 use super::output::{Absence, Output};
@@ -135,15 +135,25 @@ impl Engine {
     }
 
     /// Sends a foreign master's write. It gets one attempt: a device that did not answer may have
-    /// carried it out.
-    pub(crate) fn forward(&mut self, index: usize, data: Vec<u8>) {
+    /// carried it out. `reply` gets its end.
+    pub(crate) fn forward(&mut self, index: usize, data: Vec<u8>, reply: Option<PendingReply>) {
         let once = Once {
             in_turn: false,
             patience: Some(PATIENCE),
         };
         let mut job = self.new_job(index, Purpose::Once(once));
         job.retries = 0;
+        if let Some(reply) = reply {
+            self.pending_replies.insert(job.serial, reply);
+        }
         self.queue_request(index, job, data);
+    }
+
+    /// Tells whoever asked for a write how it has ended.
+    pub(super) fn answer_owner(&mut self, serial: u64, reply: Reply) {
+        if let Some(pending) = self.pending_replies.remove(&serial) {
+            pending.send(reply);
+        }
     }
 
     fn queue_request(&mut self, index: usize, mut job: Job, data: Vec<u8>) {
@@ -250,6 +260,7 @@ impl Engine {
         let Some(job) = self.unqueue(serial) else {
             return;
         };
+        self.answer_owner(serial, Reply::Failed(failure));
         let name = match &job.origin {
             Origin::Command(index) => &self.entries[*index].command.name,
             Origin::Former { name, .. } => name,

@@ -15,11 +15,11 @@ pub use stop::Handover;
 use super::gateway_metrics::GatewayMetrics;
 use super::restarts::RestartSchedule;
 use super::status::{GatewayStatus, Phase};
-use crate::image::Image;
 use crate::image::published::PublishedImage;
+use crate::image::{Image, Value};
 use crate::mapper::{Areas, Context, Controller, Mapper, View};
 use crate::plugin::panic_message;
-use crate::role::{Identity, Snapshot, Verdict};
+use crate::role::{Identity, PendingReply, Snapshot, Verdict, WriteRefusal};
 use crate::site::GatewayPlan;
 use controller::{Exchange, Orphaned};
 use field::{Affected, FieldBusState};
@@ -180,6 +180,35 @@ impl Gateway {
     /// Where other threads read its points.
     pub(crate) fn published(&self) -> &Arc<PublishedImage> {
         &self.published
+    }
+
+    /// Passes on a subscriber's write to one of its points.
+    pub fn write_point(
+        &mut self,
+        now: Instant,
+        point: usize,
+        value: Value,
+        reply: PendingReply,
+    ) -> Result<(), WriteRefusal> {
+        let listed = self
+            .plan
+            .points
+            .get(point)
+            .ok_or(WriteRefusal::UnknownPoint)?;
+        if !listed.writable || !self.plan.publish_writes {
+            return Err(WriteRefusal::NotAllowed);
+        }
+        if value.value_type() != listed.value_type {
+            return Err(WriteRefusal::WrongType);
+        }
+        // The safe state is the last word.
+        if self.phase == Phase::Stopping {
+            return Err(WriteRefusal::Unavailable);
+        }
+        self.call(now, |mapper, cx| {
+            mapper.write_point(cx, point, value, reply)
+        })
+        .unwrap_or(Err(WriteRefusal::Unavailable))
     }
 
     /// Its status, given whether its field buses are down, sending and receiving.

@@ -131,10 +131,7 @@ impl ModbusMaster {
                 Transport::Tcp(Connection::new(self.bus.clone(), address.clone()))
             }
         };
-        let timer = match transport {
-            Transport::Serial(_) => Timer::new()?,
-            Transport::Tcp(_) => Timer::coarse(),
-        };
+        let timer = Timer::for_line(self.line())?;
         let mut master = Master::new(timing);
         master.turnaround = self.turnaround;
         master.set_quiet_time(self.quiet);

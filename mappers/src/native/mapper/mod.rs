@@ -8,13 +8,14 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use busway_core::image::{Image, Quality, WiringError};
+use busway_core::image::{self, Image, Quality, WiringError};
 use busway_core::mapper::{Context, Controller, Health, Mapper, Refusal, SafeState, Status, View};
-use busway_core::role::{Access, Failure, Listener, Reply, Request};
+use busway_core::role::{Access, Failure, Listener, PendingReply, Reply, Request, WriteRefusal};
 
 use super::Model;
 use super::planner::Block;
 use crate::points::entry::PointEntry;
+use crate::points::value::Value;
 use crate::scan::{Command, Delivery, Engine, Event, Leftovers, Trigger, record_failure};
 
 /// A value is stale after three periods, and this much more for a line that is busy.
@@ -69,7 +70,11 @@ impl NativeMapper {
             entries: model
                 .points
                 .iter()
-                .map(|point| PointEntry::declare(image, point, point.listed()))
+                .map(|point| {
+                    let mut listed = point.listed();
+                    listed.writable = point.write.is_some();
+                    PointEntry::declare(image, point, listed)
+                })
                 .collect::<Result<_, _>>()?,
             homes: vec![0; model.points.len()],
             is_bad: vec![false; model.points.len()],
@@ -376,6 +381,26 @@ impl Mapper for NativeMapper {
             .ok_or(Failure::ILLEGAL_FUNCTION)
             .and_then(|offer| self.answer(cx, offer, access, data))
             .unwrap_or_else(Reply::Failed)
+    }
+
+    fn write_point(
+        &mut self,
+        cx: &mut Context<'_>,
+        index: usize,
+        value: image::Value,
+        reply: PendingReply,
+    ) -> Result<(), WriteRefusal> {
+        let point = &self.model.points[index];
+        let value = Value::from_image(value).ok_or(WriteRefusal::WrongType)?;
+        let data = point.encode(&value).ok_or(WriteRefusal::OutOfRange)?;
+        let bus = point.bus;
+        let engine = &mut self.scans[bus].engine;
+        if !engine.has_room_for(1) {
+            return Err(WriteRefusal::Busy);
+        }
+        engine.forward(self.homes[index], data, Some(reply));
+        self.take_events(cx, bus);
+        Ok(())
     }
 
     fn handle_tick(&mut self, cx: &mut Context<'_>) {

@@ -100,16 +100,16 @@ impl NativeMapper {
             ));
         }
         // A write is acknowledged only if it will be sent.
-        for (bus, scan) in self.scans.iter().enumerate() {
+        for &(.., bus) in &writes {
             let count = writes.iter().filter(|(.., own)| *own == bus).count();
-            if !scan.engine.has_room_for(count) {
+            if !self.scans[bus].engine.has_room_for(count) {
                 return Err(BUSY);
             }
         }
         for (command, data, bus) in writes {
-            self.scans[bus].engine.forward(command, data);
+            self.scans[bus].engine.forward(command, data, None);
+            self.take_events(cx, bus);
         }
-        self.take_all_events(cx);
         Ok(())
     }
 }
