@@ -9,6 +9,7 @@ pub mod driver;
 pub mod image;
 pub mod mapper;
 pub mod role;
+pub mod settings;
 
 // One way: `runtime` uses `site`, and both use `plugin`.
 mod lock;
@@ -18,6 +19,9 @@ mod site;
 
 // A plugin that used other versions of these would lose its logs and metrics.
 pub use {async_trait::async_trait, metrics, tracing};
+// For `settings!`, so that a plugin need not depend on it.
+#[doc(hidden)]
+pub use serde;
 
 /// What the `busway` binary and [`export_drivers!`] need. Not part of the API: it changes freely.
 #[doc(hidden)]

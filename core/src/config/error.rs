@@ -43,6 +43,14 @@ impl ConfigError {
         self
     }
 
+    /// Its cause and its help, without its place.
+    pub(crate) fn words(&self) -> String {
+        match &self.0.help {
+            Some(help) => format!("{}: {help}", self.0.cause),
+            None => self.0.cause.clone(),
+        }
+    }
+
     pub(crate) fn noting(mut self, note: &str) -> Self {
         self.0.cause.push_str(note);
         self

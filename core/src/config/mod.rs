@@ -8,4 +8,5 @@ pub use error::{ConfigError, did_you_mean};
 pub use table::{Node, Table};
 pub use text::decode;
 
+pub(crate) use table::deserialize::Fault;
 pub(crate) use text::read_limited;

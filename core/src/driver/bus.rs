@@ -3,8 +3,9 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 
 use super::Error;
-use crate::config::did_you_mean;
+use crate::config::{Fault, did_you_mean};
 use crate::plugin::guest::Guest;
+use crate::settings::{Settings, read_texts};
 
 /// A driver's handle on its bus: the settings, and what it tells the runtime.
 #[derive(Clone)]
@@ -39,6 +40,23 @@ impl Bus {
     /// The bus's name in the site file: the `bus` label of its metrics.
     pub fn name(&self) -> String {
         self.0.bus_name()
+    }
+
+    /// The settings that `T` declares, which the driver's [`Info`](super::Info) must list. A driver
+    /// may have several such structs.
+    pub fn settings<T: Settings>(&self) -> Result<T, Error> {
+        let items = |key: &str| {
+            (0..)
+                .map_while(|index| self.0.setting(key, index))
+                .collect()
+        };
+        read_texts(items).map_err(|fault| match fault {
+            Fault::Placed(setting, error) => Error {
+                setting,
+                message: error.words(),
+            },
+            _ => Error::new(fault.to_string()),
+        })
     }
 
     /// A setting, if the site has it.

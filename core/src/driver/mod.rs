@@ -18,10 +18,11 @@ mod timer;
 
 use async_trait::async_trait;
 
+pub use crate::settings::{Setting, SettingKind};
 pub use answer::Answer;
 pub use backoff::Backoff;
 pub use bus::{Bus, Direction, Protocol};
-pub use info::{Info, Setting, SettingKind};
+pub use info::Info;
 pub use link::{CyclicLink, ServerLink};
 pub use subscription::{News, SubscriberLink};
 pub use timer::Timer;

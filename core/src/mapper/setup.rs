@@ -5,12 +5,14 @@ use std::path::PathBuf;
 use super::Blueprint;
 use crate::config::{ConfigError, Node, Table, read_limited};
 use crate::role::{Line, Role, StationAddress};
+use crate::settings::{self, Setting, Settings};
 
 /// A mapper that a profile can name.
 #[derive(Debug, Clone, Copy)]
 pub struct MapperKind {
     pub(crate) name: &'static str,
-    pub(crate) keys: &'static [&'static str],
+    keys: &'static [&'static str],
+    settings: &'static [Setting],
     pub(crate) prepare: Prepare,
 }
 
@@ -67,12 +69,30 @@ impl MapperKind {
         Self {
             name,
             keys,
+            settings: &[],
             prepare,
         }
+    }
+
+    /// Adds the keys of a [`settings!`](crate::settings!) struct, for [`Setup::read`].
+    #[must_use]
+    pub const fn with_settings<T: Settings>(mut self) -> Self {
+        self.settings = T::DECLARED;
+        self
+    }
+
+    pub(crate) fn keys(&self) -> impl Iterator<Item = &'static str> {
+        let declared = self.settings.iter().map(|setting| setting.key);
+        self.keys.iter().copied().chain(declared)
     }
 }
 
 impl Setup<'_> {
+    /// The settings that `T` declares.
+    pub fn read<T: Settings>(&self) -> Result<T, ConfigError> {
+        settings::read(self.settings).map_err(|fault| fault.in_table(self.settings))
+    }
+
     /// Reads the file that `node` names, of at most `limit` bytes. A reload restarts the gateway
     /// when a file read this way has changed.
     pub fn read_file(&self, node: &Node, limit: usize) -> Result<(PathBuf, Vec<u8>), ConfigError> {

@@ -85,12 +85,12 @@ impl GatewayPlan {
     ) -> Result<Self, ConfigError> {
         let (name, table) = (node.key(), node.table()?);
         if table.get("profile").is_none() {
-            let known = catalog.mappers.iter().flat_map(|kind| kind.keys).copied();
+            let known = catalog.mappers.iter().flat_map(MapperKind::keys);
             table.allow(&OWN_KEYS.into_iter().chain(known).collect::<Vec<_>>())?;
         }
         let named = table.require("profile")?;
         let (profile, kind) = read_profile(named, catalog)?;
-        table.allow(&[&OWN_KEYS, kind.keys].concat())?;
+        table.allow(&OWN_KEYS.into_iter().chain(kind.keys()).collect::<Vec<_>>())?;
 
         let station = read_station(table, buses, earlier)?;
         let field = read_field_buses(table, buses, earlier)?;

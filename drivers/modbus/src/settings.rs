@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use busway_core::driver::{Bus, Error, Info, Setting, SettingKind};
+use busway_core::driver::{Bus, Error, Info};
 use busway_core::role::{Line, Mode, Parity};
+use busway_core::settings::{Settings as _, Within};
 use busway_serial::PortSettings;
 
 use crate::framing::{Framing, Timing};
@@ -41,44 +42,40 @@ pub(crate) enum Medium {
     Network(String, Framing),
 }
 
+busway_core::settings! {
+    struct LineKeys {
+        /// from 300 (default 19200), unless the PLC sets the line
+        baud: Option<Within<u32, 300, 12_000_000>>,
+        /// none, even (default), odd, mark or space
+        parity: Option<Parity>,
+        /// 8 (default), or 7 for ASCII
+        data_bits: Option<Within<u8, 7, 8>>,
+        /// 1 (default) or 2
+        stop_bits: Option<Within<u8, 1, 2>>,
+        /// rtu (default) or ascii
+        mode: Option<Mode>,
+        /// the silence before each frame, in place of the standard's 3.5 characters
+        frame_gap_us: Option<Within<u64, 0, 1_000_000>>,
+    }
+}
+
 impl Settings {
     pub(crate) fn describe(info: Info) -> Info {
-        info.with(PortSettings::SETTINGS).with(&[
-            Setting::optional(
-                "baud",
-                SettingKind::Integer,
-                "from 300 (default 19200), unless the PLC sets the line",
-            ),
-            Setting::optional(
-                "parity",
-                SettingKind::Text,
-                "none, even (default), odd, mark or space",
-            ),
-            Setting::optional(
-                "data_bits",
-                SettingKind::Integer,
-                "8 (default), or 7 for ASCII",
-            ),
-            Setting::optional("stop_bits", SettingKind::Integer, "1 (default) or 2"),
-            Setting::optional("mode", SettingKind::Text, "rtu (default) or ascii"),
-            Setting::optional(
-                "frame_gap_us",
-                SettingKind::Integer,
-                "the silence before each frame, in place of the standard's 3.5 characters",
-            ),
-        ])
+        info.with(PortSettings::SETTINGS).with(LineKeys::DECLARED)
     }
 
-    /// Reads the settings. `network_key` is the one that takes the place of `port`.
-    pub(crate) fn read(bus: &Bus, network_key: &str) -> Result<Self, Error> {
-        let mode = bus.choice("mode", &[("rtu", Mode::Rtu), ("ascii", Mode::Ascii)])?;
-        let mut line = Line::new(
-            bus.within("baud", 300..=12_000_000)?.unwrap_or(19_200),
-            bus.choice("parity", &PARITIES)?.unwrap_or(Parity::Even),
-        );
-        line.mode = mode.unwrap_or(Mode::Rtu);
-        line.data_bits = bus.within("data_bits", 7..=8)?.unwrap_or(8);
-        line.stop_bits = bus.within("stop_bits", 1..=2)?.unwrap_or(1);
+    /// Reads the settings. `network_key` takes the place of `port`, and `address` is its value.
+    pub(crate) fn read(
+        bus: &Bus,
+        network_key: &str,
+        address: Option<String>,
+    ) -> Result<Self, Error> {
+        let keys: LineKeys = bus.settings()?;
+        let baud = keys.baud.map_or(19_200, |baud| baud.0);
+        let mut line = Line::new(baud, keys.parity.unwrap_or(Parity::Even));
+        line.mode = keys.mode.unwrap_or(Mode::Rtu);
+        line.data_bits = keys.data_bits.map_or(8, |bits| bits.0);
+        line.stop_bits = keys.stop_bits.map_or(1, |bits| bits.0);
         if line.data_bits == 7 && line.mode == Mode::Rtu {
             return Err(Error::setting(
                 "data_bits",
@@ -86,7 +83,7 @@ impl Settings {
             ));
         }
         let has = |key: &str| matches!(bus.setting::<String>(key), Ok(Some(_)));
-        let medium = match bus.setting::<String>(network_key)? {
+        let medium = match address {
             None if has("port") => Medium::Serial(PortSettings::read(bus)?),
             None => {
                 return Err(Error::new(format!(
@@ -112,15 +109,13 @@ impl Settings {
                         ),
                     ));
                 }
-                Medium::Network(address, mode.map_or(Framing::Mbap, Framing::from))
+                Medium::Network(address, keys.mode.map_or(Framing::Mbap, Framing::from))
             }
         };
         Ok(Self {
             medium,
             line,
-            gap: bus
-                .within("frame_gap_us", 0..=1_000_000)?
-                .map(Duration::from_micros),
+            gap: keys.frame_gap_us.map(|gap| Duration::from_micros(gap.0)),
         })
     }
 

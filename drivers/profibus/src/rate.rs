@@ -1,30 +1,27 @@
 //! The `baud` setting.
 
-use busway_core::driver::{Bus, Error, Setting, SettingKind};
 use busway_core::role::{Line, Parity};
+use busway_core::settings::SettingType;
 use busway_dp::internal::{RATES, Rate};
-
-pub(crate) const SETTING: Setting = Setting::optional(
-    "baud",
-    SettingKind::Text,
-    "a PROFIBUS rate, or \"auto\" (default)",
-);
+use serde::Deserialize;
 
 /// The bus's fixed rate; `None` if it is to be searched for.
-pub(crate) fn read(bus: &Bus) -> Result<Option<Rate>, Error> {
-    let Some(text) = bus.setting::<String>("baud")? else {
-        return Ok(None);
-    };
-    if text.eq_ignore_ascii_case("auto") {
-        return Ok(None);
-    }
-    match text.parse().ok().and_then(Rate::of) {
-        Some(rate) => Ok(Some(rate)),
-        None => {
+#[derive(Default, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct Baud(pub(crate) Option<Rate>);
+
+impl SettingType for Baud {}
+
+impl TryFrom<String> for Baud {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let rate = text.parse().ok().and_then(Rate::of);
+        if rate.is_none() && !text.eq_ignore_ascii_case("auto") {
             let rates = RATES.map(|rate| rate.to_string()).join(", ");
-            let cause = format!("`baud` cannot be {text}: expected \"auto\" or one of {rates}");
-            Err(Error::setting("baud", cause))
+            return Err(format!("expected \"auto\" or one of {rates}"));
         }
+        Ok(Self(rate))
     }
 }
 

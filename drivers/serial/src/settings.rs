@@ -1,6 +1,8 @@
 use std::path::PathBuf;
 
-use busway_core::driver::{Bus, Error, Setting, SettingKind};
+use busway_core::driver::{Bus, Error, Setting};
+use busway_core::settings::{Port, SettingType, Settings};
+use serde::Deserialize;
 
 /// Which port a bus is on, and how its adapter behaves.
 #[derive(Debug, Clone)]
@@ -30,36 +32,46 @@ pub const DIRECTIONS: [(&str, Turning); 5] = [
     ("rts-inverted", Turning::Rts(false)),
 ];
 
+busway_core::settings! {
+    struct PortKeys {
+        /// the serial port, best by its /dev/serial/by-id name
+        port: Option<Port>,
+        /// true for an adapter that hears itself
+        echo: Option<bool>,
+        /// who turns the transceiver: auto (default), kernel, kernel-inverted, rts, rts-inverted
+        direction: Option<Direction>,
+    }
+}
+
+/// In the order of [`DIRECTIONS`].
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Direction {
+    #[default]
+    Auto,
+    Kernel,
+    KernelInverted,
+    Rts,
+    RtsInverted,
+}
+
+impl SettingType for Direction {}
+
 impl PortSettings {
     /// The settings `port`, `echo` and `direction`.
-    pub const SETTINGS: &[Setting] = &[
-        Setting::optional(
-            "port",
-            SettingKind::Port,
-            "the serial port, best by its /dev/serial/by-id name",
-        ),
-        Setting::optional(
-            "echo",
-            SettingKind::Boolean,
-            "true for an adapter that hears itself",
-        ),
-        Setting::optional(
-            "direction",
-            SettingKind::Text,
-            "who turns the transceiver: auto (default), kernel, kernel-inverted, rts, rts-inverted",
-        ),
-    ];
+    pub const SETTINGS: &[Setting] = PortKeys::DECLARED;
 
     /// Reads [`SETTINGS`](Self::SETTINGS), and insists on `port`.
     pub fn read(bus: &Bus) -> Result<Self, Error> {
+        let keys: PortKeys = bus.settings()?;
+        let Port(path) = keys.port.ok_or_else(|| {
+            Error::new("`port` is missing: add a line such as `port = \"/dev/ttyUSB0\"`")
+        })?;
+        let (_, turning) = DIRECTIONS[keys.direction.unwrap_or_default() as usize];
         Ok(Self {
-            path: bus.setting("port")?.ok_or_else(|| {
-                Error::new("`port` is missing: add a line such as `port = \"/dev/ttyUSB0\"`")
-            })?,
-            echo: bus.setting("echo")?.unwrap_or(false),
-            turning: bus
-                .choice("direction", &DIRECTIONS)?
-                .unwrap_or(Turning::Adapter),
+            path,
+            echo: keys.echo.unwrap_or(false),
+            turning,
         })
     }
 

@@ -3,8 +3,9 @@
 use std::time::{Duration, Instant};
 
 use busway_core::async_trait;
-use busway_core::driver::{Bus, Client, Driver, Error, Info, Setting, SettingKind, Timer};
+use busway_core::driver::{Bus, Client, Driver, Error, Info, Timer};
 use busway_core::role::{Line, Reply, Request};
+use busway_core::settings::{Settings as _, Within};
 use busway_serial::KeptPort;
 
 use super::session::{Action, Session};
@@ -20,6 +21,17 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 const READY_LIMIT: Duration = Duration::from_millis(50);
 /// The most reads that empty the kernel's buffer before a request.
 const CATCH_UP: usize = 64;
+
+busway_core::settings! {
+    struct MasterKeys {
+        /// "host:502" in place of `port`; with `mode`, that framing over TCP
+        tcp: Option<String>,
+        /// the wait after a broadcast (default 100)
+        turnaround_ms: Option<Within<u64, 0, 60_000>>,
+        /// how long past its timeout a reply may still come (default: one more timeout, 200 to 2000)
+        late_reply_ms: Option<Within<u64, 0, 60_000>>,
+    }
+}
 
 /// The `modbus-master` driver.
 pub struct ModbusMaster {
@@ -47,28 +59,16 @@ impl Driver for ModbusMaster {
             env!("CARGO_PKG_VERSION"),
             "Modbus master: RTU or ASCII on a serial port, or TCP",
         ))
-        .with(&[
-            Setting::optional(
-                "tcp",
-                SettingKind::Text,
-                "\"host:502\" in place of `port`; with `mode`, that framing over TCP",
-            ),
-            Setting::optional("turnaround_ms", SettingKind::Integer, "the wait after a broadcast (default 100)"),
-            Setting::optional(
-                "late_reply_ms",
-                SettingKind::Integer,
-                "how long past its timeout a reply may still come (default: one more timeout, 200 to 2000)",
-            ),
-        ])
+        .with(MasterKeys::DECLARED)
     }
 
     fn new(bus: Bus) -> Result<Self, Error> {
-        let millis =
-            |key: &str| Ok::<_, Error>(bus.within(key, 0..=60_000)?.map(Duration::from_millis));
+        let keys: MasterKeys = bus.settings()?;
+        let millis = |Within(count)| Duration::from_millis(count);
         Ok(Self {
-            turnaround: millis("turnaround_ms")?.unwrap_or(TURNAROUND),
-            quiet: millis("late_reply_ms")?,
-            settings: Settings::read(&bus, "tcp")?,
+            turnaround: keys.turnaround_ms.map_or(TURNAROUND, millis),
+            quiet: keys.late_reply_ms.map(millis),
+            settings: Settings::read(&bus, "tcp", keys.tcp)?,
             shell: None,
             bus,
         })

@@ -5,10 +5,11 @@ use std::time::Instant;
 use busway_core::async_trait;
 use busway_core::driver::{Bus, Driver, Error, Info, Server, ServerLink, Timer};
 use busway_core::role::Line;
+use busway_core::settings::Settings as _;
 use busway_serial::{Event, KeptPort, PortSettings};
 
 use super::Slave;
-use super::tcp::TcpServer;
+use super::tcp::{ServerKeys, TcpServer};
 use crate::meters::Meters;
 use crate::settings::{Medium, Settings};
 
@@ -26,13 +27,14 @@ impl Driver for ModbusSlave {
             env!("CARGO_PKG_VERSION"),
             "Modbus slave: RTU or ASCII on a serial port, or TCP",
         ))
-        .with(TcpServer::SETTINGS)
+        .with(ServerKeys::DECLARED)
     }
 
     fn new(bus: Bus) -> Result<Self, Error> {
-        let settings = Settings::read(&bus, "listen")?;
+        let keys: ServerKeys = bus.settings()?;
+        let settings = Settings::read(&bus, "listen", keys.listen.clone())?;
         Ok(Self {
-            server: TcpServer::read(&bus, &settings)?,
+            server: TcpServer::new(keys, &settings)?,
             settings,
             bus,
         })

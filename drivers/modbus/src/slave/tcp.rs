@@ -4,7 +4,8 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use busway_core::driver::{Bus, Error, ServerLink, Setting, SettingKind};
+use busway_core::driver::{Bus, Error, ServerLink};
+use busway_core::settings::Within;
 use ipnet::IpNet;
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -29,37 +30,29 @@ pub(super) struct TcpServer {
     timing: Timing,
 }
 
-impl TcpServer {
-    pub(super) const SETTINGS: &[Setting] = &[
-        Setting::optional(
-            "listen",
-            SettingKind::Text,
-            "\"address:502\" in place of `port`; with `mode`, that framing over TCP",
-        ),
-        Setting::optional(
-            "allow",
-            SettingKind::List,
-            "the addresses or networks that may connect (default: all)",
-        ),
-        Setting::optional(
-            "max_connections",
-            SettingKind::Integer,
-            "how many may be connected at once (default 16)",
-        ),
-        Setting::optional(
-            "idle_timeout_s",
-            SettingKind::Integer,
-            "a connection without an answered request for this long is closed (default 60)",
-        ),
-    ];
+busway_core::settings! {
+    pub(super) struct ServerKeys {
+        /// "address:502" in place of `port`; with `mode`, that framing over TCP
+        pub(super) listen: Option<String>,
+        /// the addresses or networks that may connect (default: all)
+        allow: Option<Vec<String>>,
+        /// how many may be connected at once (default 16)
+        max_connections: Option<Within<usize, 1, 512>>,
+        /// a connection without an answered request for this long is closed (default 60)
+        idle_timeout_s: Option<Within<u64, 1, 86_400>>,
+    }
+}
 
+impl TcpServer {
     /// `None` for a serial bus.
-    pub(super) fn read(bus: &Bus, settings: &Settings) -> Result<Option<Self>, Error> {
+    pub(super) fn new(keys: ServerKeys, settings: &Settings) -> Result<Option<Self>, Error> {
         let Medium::Network(address, _) = &settings.medium else {
-            return match ["allow", "max_connections", "idle_timeout_s"]
-                .into_iter()
-                .find(|key| matches!(bus.setting::<String>(key), Ok(Some(_))))
-            {
+            let given = [
+                keys.allow.and(Some("allow")),
+                keys.max_connections.and(Some("max_connections")),
+                keys.idle_timeout_s.and(Some("idle_timeout_s")),
+            ];
+            return match given.into_iter().flatten().next() {
                 Some(key) => Err(Error::setting(
                     key,
                     format!("`{key}` goes with `listen`, and this bus has `port`"),
@@ -80,18 +73,17 @@ impl TcpServer {
                 )
             })
         };
+        let Ok(socket) = address.replace("localhost:", "127.0.0.1:").parse() else {
+            let expected = "expected an IP address and a port, such as \"127.0.0.1:502\"";
+            let cause = format!("`listen` cannot be \"{address}\": {expected}");
+            return Err(Error::setting("listen", cause));
+        };
+        let allowed = keys.allow.iter().flatten().map(network);
         Ok(Some(Self {
-            address: address.replace("localhost:", "127.0.0.1:").parse().map_err(|_| {
-                Error::setting(
-                    "listen",
-                    format!(
-                        "`listen` cannot be \"{address}\": expected an IP address and a port, such as \"127.0.0.1:502\""
-                    ),
-                )
-            })?,
-            allowed: bus.list::<String>("allow")?.iter().map(network).collect::<Result<_, _>>()?,
-            most: bus.within("max_connections", 1..=512)?.unwrap_or(16),
-            idle: Duration::from_secs(bus.within("idle_timeout_s", 1..=86_400)?.unwrap_or(60)),
+            address: socket,
+            allowed: allowed.collect::<Result<_, _>>()?,
+            most: keys.max_connections.map_or(16, |most| most.0),
+            idle: Duration::from_secs(keys.idle_timeout_s.map_or(60, |seconds| seconds.0)),
             timing: settings.timing(settings.line),
         }))
     }

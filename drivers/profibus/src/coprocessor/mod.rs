@@ -12,15 +12,16 @@ use std::time::{Duration, Instant};
 use busway_coprocessor::internal::{Counters, FromBoard, TrafficKind};
 use busway_core::async_trait;
 use busway_core::driver::{
-    Bus, CyclicDevice, CyclicLink, Direction, Driver, Error, Info, Protocol, Setting, SettingKind,
+    Bus, CyclicDevice, CyclicLink, Direction, Driver, Error, Info, Protocol,
 };
 use busway_core::role::Line;
+use busway_core::settings::{Port, Settings, Within};
 use busway_dp::internal::Rate;
 use busway_serial::internal::LineMeters;
 
 use crate::bus_gateways::BusGateways;
 use crate::meters::record_summary;
-use crate::rate;
+use crate::rate::{self, Baud};
 use connection::{LinkError, Terms};
 use link::BoardLink;
 use slots::Slots;
@@ -32,6 +33,17 @@ pub const LINK_TIMEOUT_MS: u64 = 500;
 /// How often the gateways' snapshots are looked at, while a master is there.
 const SNAPSHOT_INTERVAL: Duration = Duration::from_millis(2);
 const REOPEN_PAUSE: Duration = Duration::from_millis(200);
+
+busway_core::settings! {
+    struct CoprocessorKeys {
+        /// the co-processor's USB port
+        port: Port,
+        /// a PROFIBUS rate, or "auto" (default)
+        baud: Option<Baud>,
+        /// the silence after which busway and the board give up on each other (default 500)
+        link_timeout_ms: Option<Within<u64, 50, 60_000>>,
+    }
+}
 
 /// The `profibus-dp-coprocessor` driver.
 pub struct DpCoprocessor {
@@ -60,23 +72,16 @@ impl Driver for DpCoprocessor {
             "PROFIBUS DP-V0 slave up to 12 Mbit/s, through a co-processor on USB",
         )
         .with_asic_timing()
-        .with(&[
-            Setting::required("port", SettingKind::Port, "the co-processor's USB port"),
-            rate::SETTING,
-            Setting::optional(
-                "link_timeout_ms",
-                SettingKind::Integer,
-                "the silence after which busway and the board give up on each other (default 500)",
-            ),
-        ])
+        .with(CoprocessorKeys::DECLARED)
     }
 
     fn new(bus: Bus) -> Result<Self, Error> {
-        let timeout_ms = bus.within("link_timeout_ms", 50..=60_000)?;
+        let keys: CoprocessorKeys = bus.settings()?;
+        let timeout_ms = keys.link_timeout_ms.map_or(LINK_TIMEOUT_MS, |ms| ms.0);
         Ok(Self {
-            port: bus.required("port")?,
-            rate: rate::read(&bus)?,
-            timeout: Duration::from_millis(timeout_ms.unwrap_or(LINK_TIMEOUT_MS)),
+            port: keys.port.0,
+            rate: keys.baud.unwrap_or_default().0,
+            timeout: Duration::from_millis(timeout_ms),
             bus,
         })
     }

@@ -6,15 +6,15 @@ use std::time::{Duration, Instant};
 
 use busway_core::async_trait;
 use busway_core::driver::{
-    Bus, CyclicDevice, CyclicLink, Direction, Driver, Error, Info, Protocol, Setting, SettingKind,
-    Timer,
+    Bus, CyclicDevice, CyclicLink, Direction, Driver, Error, Info, Protocol, Timer,
 };
 use busway_core::role::Line;
+use busway_core::settings::{Settings, Within};
 use busway_dp::internal::Rate;
 use busway_serial::{Event, KeptPort, PortSettings};
 
 use crate::bus_gateways::BusGateways;
-use crate::rate::{self, line};
+use crate::rate::{Baud, line};
 use responder::Responder;
 
 /// A reply that is due this soon is waited for on the spot, with nothing else done meanwhile.
@@ -24,6 +24,15 @@ const RECHECK: Duration = Duration::from_micros(200);
 /// A pseudo-terminal passes frames at every rate, so the search can stop at one that is too high by
 /// chance. It then starts again after this long.
 const PSEUDO_TERMINAL_RETRY: Duration = Duration::from_secs(3);
+
+busway_core::settings! {
+    struct SlaveKeys {
+        /// a PROFIBUS rate, or "auto" (default)
+        baud: Option<Baud>,
+        /// the master's slot time; a reply later than this is dropped
+        slot_time_bits: Option<Within<u32, 37, 65_535>>,
+    }
+}
 
 /// The `profibus-dp-slave` driver.
 pub struct DpSlave {
@@ -51,21 +60,15 @@ impl Driver for DpSlave {
             "PROFIBUS DP-V0 slave on a serial port",
         )
         .with(PortSettings::SETTINGS)
-        .with(&[
-            rate::SETTING,
-            Setting::optional(
-                "slot_time_bits",
-                SettingKind::Integer,
-                "the master's slot time; a reply later than this is dropped",
-            ),
-        ])
+        .with(SlaveKeys::DECLARED)
     }
 
     fn new(bus: Bus) -> Result<Self, Error> {
+        let keys: SlaveKeys = bus.settings()?;
         Ok(Self {
-            rate: rate::read(&bus)?,
+            rate: keys.baud.unwrap_or_default().0,
             port: PortSettings::read(&bus)?,
-            slot_bits: bus.within("slot_time_bits", 37..=65_535)?,
+            slot_bits: keys.slot_time_bits.map(|bits| bits.0),
             bus,
         })
     }

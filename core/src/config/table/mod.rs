@@ -9,6 +9,8 @@ use toml::de::{DeTable, DeValue};
 
 use super::{ConfigError, did_you_mean};
 
+pub(super) mod deserialize;
+
 /// A TOML table, with its keys in the order of the file.
 #[derive(Debug, Clone)]
 pub struct Table {
@@ -27,6 +29,8 @@ pub struct Node {
 #[derive(Debug, Clone)]
 enum Value {
     Text(String),
+    /// Text that has crossed the ABI, and may stand for a number or a truth value.
+    Untyped(String),
     Integer(i128),
     Float(f64),
     Boolean(bool),
@@ -95,10 +99,12 @@ impl Table {
 
     /// The value of a key that must be there.
     pub fn require(&self, key: &str) -> Result<&Node, ConfigError> {
-        self.get(key).ok_or_else(|| {
-            self.error(format!("`{key}` is missing"))
-                .help(format!("add a line `{key} = ...` here"))
-        })
+        self.get(key).ok_or_else(|| self.lacks(key))
+    }
+
+    fn lacks(&self, key: &str) -> ConfigError {
+        self.error(format!("`{key}` is missing"))
+            .help(format!("add a line `{key} = ...` here"))
     }
 
     /// Every key with its value.
@@ -154,7 +160,7 @@ impl Node {
     /// The value as text.
     pub fn text(&self) -> Result<&str, ConfigError> {
         match &self.value {
-            Value::Text(text) => Ok(text),
+            Value::Text(text) | Value::Untyped(text) => Ok(text),
             _ => Err(self.mismatch("text in quotes")),
         }
     }
@@ -162,7 +168,7 @@ impl Node {
     /// A text, number or truth value, spelled out.
     pub fn scalar(&self) -> Result<String, ConfigError> {
         match &self.value {
-            Value::Text(text) => Ok(text.clone()),
+            Value::Text(text) | Value::Untyped(text) => Ok(text.clone()),
             Value::Integer(n) => Ok(n.to_string()),
             Value::Float(n) => Ok(n.to_string()),
             Value::Boolean(flag) => Ok(flag.to_string()),
@@ -245,8 +251,15 @@ impl Node {
     }
 
     pub(crate) fn mismatch(&self, expected: &str) -> ConfigError {
+        self.refusal().help(format!("write {expected}"))
+    }
+
+    /// Says that the key cannot have this value.
+    fn refusal(&self) -> ConfigError {
         let found = match &self.value {
             Value::Text(text) => format!("the text \"{text}\""),
+            Value::Untyped(text) if text.parse::<f64>().is_ok() => text.clone(),
+            Value::Untyped(text) => format!("\"{text}\""),
             Value::Integer(n) => n.to_string(),
             Value::Float(n) => format!("{n:?}"),
             Value::Boolean(flag) => flag.to_string(),
@@ -255,7 +268,6 @@ impl Node {
             Value::Table(_) => "a table".to_owned(),
         };
         self.error(format!("`{}` cannot be {found}", self.key))
-            .help(format!("write {expected}"))
     }
 
     pub(crate) fn is_integer(&self) -> bool {
