@@ -17,7 +17,6 @@ every_way!(
     a_wrong_project_is_refused_in_one_log_line_and_no_traffic,
     new_parameters_set_the_line_again,
     one_gateways_dead_port_leaves_the_other_station_running,
-    the_reply_path_allocates_nothing,
 );
 
 /// A started LMP-100 site with a wire to each bus.
@@ -267,7 +266,14 @@ fn one_gateways_dead_port_leaves_the_other_station_running(drivers: Drivers) {
     );
 }
 
-fn the_reply_path_allocates_nothing(drivers: Drivers) {
+/// With a co-processor, the board replies. The bus's thread may then log, and so allocate.
+#[test]
+fn the_reply_path_allocates_nothing() {
+    count_allocations(Drivers::Bundled);
+    count_allocations(Drivers::Plugins);
+}
+
+fn count_allocations(drivers: Drivers) {
     let site = Site::new(drivers, &one_gateway("lmp-100", "", ""));
     let counter = build::c_library(
         "tests/plugins/count_allocations.c",
