@@ -6,6 +6,8 @@ use busway_core::config::{ConfigError, Node, Table};
 use busway_core::role::{Access, Function};
 
 use super::TABLE;
+use crate::packed::copy;
+use crate::points::aliases::Extent;
 
 #[derive(Clone, PartialEq, Eq)]
 pub(super) struct Block {
@@ -99,6 +101,31 @@ impl Block {
         self.part(0..usize::from(self.count.min(self.function.max_count())))
     }
 
+    /// All its addresses.
+    pub(super) fn extent(&self) -> Extent {
+        let start = usize::from(self.start);
+        Extent {
+            range: start..start + usize::from(self.count),
+            ..Extent::of(self.slave, self.access())
+        }
+    }
+
+    /// Puts the `data` of one of its transactions into the data of the `whole` block.
+    pub(super) fn merge(&self, whole: &mut Vec<u8>, access: Access, data: &[u8]) {
+        let area = self.function.area();
+        let count = usize::from(self.count);
+        whole.resize(
+            if area.holds_bits() {
+                count.div_ceil(8)
+            } else {
+                2 * count
+            },
+            0,
+        );
+        let first = usize::from(access.start() - self.start);
+        copy(area, (data, 0), (whole, first), access.count().into());
+    }
+
     /// What its `word`-th word holds.
     pub(super) fn describe(&self, word: usize) -> String {
         let Range { start, end } = self.items(word..word + 1);
@@ -162,10 +189,11 @@ impl Block {
         items.clone().step_by(step).map(write).collect()
     }
 
-    /// The words that a transaction of this block touches.
-    pub(super) fn words_of(&self, access: Access) -> Range<usize> {
-        let first = usize::from(access.start() - self.start);
-        first / self.per_word..(first + usize::from(access.count())).div_ceil(self.per_word)
+    /// The words of the table that hold these of its addresses.
+    pub(super) fn words_of(&self, addresses: Range<usize>) -> Range<usize> {
+        let first = addresses.start - usize::from(self.start);
+        let end = first + addresses.len();
+        self.word + first / self.per_word..self.word + end.div_ceil(self.per_word)
     }
 
     fn items(&self, words: Range<usize>) -> Range<usize> {

@@ -16,6 +16,7 @@ use busway_gsd::DataLengths;
 use crate::binding::spelling::key;
 use crate::binding::vocabulary::words;
 use crate::binding::{Unbindable, Vocabulary};
+use crate::points::aliases::Extent;
 use crate::scan::{Policy, Rest};
 use crate::vendor::{Device, UnknownParameters, described_by};
 use blocks::Block;
@@ -24,6 +25,8 @@ const KEYS: &[&str] = &[
     "gsd",
     "aliases",
     "backoff",
+    "points",
+    "point",
     "scan_interval_ms",
     "attempts",
     "response_timeout_ms",
@@ -92,11 +95,18 @@ fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
         Block::read_all(setup.settings, "write")?,
     ]
     .concat();
+    if let Some(warning) = device.points.uncovered_warning(&extents(&blocks), "block") {
+        device.warn(warning);
+    }
     Ok(Box::new(DigiGate(Arc::new(Model {
         device,
         policy,
         blocks,
     }))))
+}
+
+fn extents(blocks: &[Block]) -> Vec<Option<Extent>> {
+    blocks.iter().map(|block| Some(block.extent())).collect()
 }
 
 /// The device takes nothing from the PLC's parameters, so a GSD is judged by its name and modules.

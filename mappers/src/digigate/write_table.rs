@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::time::Instant;
 
+use busway_core::role::Access;
+
 use super::TABLE;
 use super::blocks::Block;
 use crate::scan::Engine;
@@ -24,6 +26,8 @@ pub(super) struct WriteTable {
     words: [u16; TABLE],
     /// The words that did not reach their device. They count as changed.
     undelivered: [bool; TABLE],
+    /// The words whose latest write was acknowledged.
+    acknowledged: [bool; TABLE],
     /// The transactions that have not ended, oldest first.
     parts: Vec<Part>,
     /// The number of the request that is being stored.
@@ -31,8 +35,9 @@ pub(super) struct WriteTable {
 }
 
 /// One transaction of a request.
-struct Part {
-    request: u64,
+pub(super) struct Part {
+    pub(super) request: u64,
+    pub(super) access: Access,
     block: usize,
     /// Its words in the table.
     words: Range<usize>,
@@ -43,6 +48,7 @@ impl Default for WriteTable {
         Self {
             words: [0; TABLE],
             undelivered: [false; TABLE],
+            acknowledged: [false; TABLE],
             parts: Vec::new(),
             request: 0,
         }
@@ -84,11 +90,11 @@ impl WriteTable {
         for run in to_send.chunk_by(|a, b| a + 1 == *b) {
             let values = &self.words[block.word + run[0]..];
             for (access, data) in block.writes(run[0]..run[0] + run.len(), values) {
-                let Range { start, end } = block.words_of(access);
                 self.parts.push(Part {
                     request: self.request,
                     block: index,
-                    words: block.word + start..block.word + end,
+                    access,
+                    words: block.words_of(access.range()),
                 });
                 engine.request(now, index, access, data);
             }
@@ -96,18 +102,19 @@ impl WriteTable {
     }
 
     /// Ends the oldest transaction of a block. Blocks may pass each other; their parts do not.
-    /// Returns the number of its request.
-    pub(super) fn end_part(&mut self, block: usize, delivered: bool) -> Option<u64> {
+    pub(super) fn end_part(&mut self, block: usize, delivered: bool) -> Option<Part> {
         let position = self.parts.iter().position(|part| part.block == block)?;
         let part = self.parts.remove(position);
-        self.undelivered[part.words].fill(!delivered);
-        Some(part.request)
+        self.undelivered[part.words.clone()].fill(!delivered);
+        self.acknowledged[part.words.clone()].fill(delivered);
+        Some(part)
     }
 
     /// Ends every transaction as if it had failed.
     pub(super) fn abandon(&mut self) {
         for part in self.parts.drain(..) {
-            self.undelivered[part.words].fill(true);
+            self.undelivered[part.words.clone()].fill(true);
+            self.acknowledged[part.words].fill(false);
         }
     }
 
@@ -121,6 +128,11 @@ impl WriteTable {
 
     pub(super) fn words(&self, block: &Block) -> &[u16] {
         &self.words[block.word..][..block.words()]
+    }
+
+    /// Whether the device has what was last asked for, in each of these words.
+    pub(super) fn are_delivered(&self, mut words: Range<usize>) -> bool {
+        words.all(|word| self.acknowledged[word] && !self.undelivered[word])
     }
 
     pub(super) fn has_undelivered(&self, block: &Block) -> bool {

@@ -46,7 +46,7 @@ impl Lmp100Mapper {
         now: Instant,
     ) -> Result<Self, WiringError> {
         Ok(Self {
-            scanner: Scanner::new(image, &model.device.gateway, model.rules, now)?,
+            scanner: Scanner::new(image, &model.device, model.rules, now)?,
             settings: Settings::default(),
             words: Vec::new(),
             control: ControlRegister::default(),
@@ -65,7 +65,7 @@ impl Lmp100Mapper {
         self.settings = Settings::default();
         self.diagnostics = Diagnostics::default();
         self.buffers_too_small = false;
-        self.scanner.load(cx.image, cx.now, Policy::default(), []);
+        self.scanner.unload(cx);
         self.words.clear();
         cx.set_diagnosis(&[], false);
         let expected = self.model.parameter_len;
@@ -139,15 +139,15 @@ impl Lmp100Mapper {
     /// Brings the inputs and the diagnostics up to date.
     fn publish(&mut self, cx: &mut Context<'_>) {
         while let Some(event) = self.scanner.poll_event(cx) {
-            if let Event::Finished(index, Ok(data)) = event
+            if let Event::Finished(index, Ok(_)) = event
                 && let Some(rule) = self
                     .settings
                     .rules
                     .get(index)
                     .filter(|rule| !rule.command.is_write())
             {
-                cx.inputs()[rule.offset..][..data.len()]
-                    .copy_from_slice(&swapped(rule, data.clone()));
+                let data = swapped(rule, self.scanner.sample(cx.image, index).value.clone());
+                cx.inputs()[rule.offset..][..data.len()].copy_from_slice(&data);
             }
         }
         if !self.scanner.engine.is_scanning() {
@@ -218,12 +218,8 @@ impl Mapper for Lmp100Mapper {
             dead_after: self.model.device.dead_after,
             ..settings.policy.clone()
         };
-        self.scanner.load(
-            cx.image,
-            cx.now,
-            policy,
-            settings.rules.iter().map(|rule| rule.command.clone()),
-        );
+        let commands = settings.rules.iter().map(|rule| rule.command.clone());
+        self.scanner.load(cx, policy, commands.collect(), "rule");
         self.control.handle_settings(&settings);
         self.settings = settings;
         *cx.inputs() = vec![0; buffers.inputs];
@@ -305,6 +301,7 @@ impl Mapper for Lmp100Mapper {
         ];
         status.lamps.extend(traffic_lamps(view, ["TX", "RX"]));
         status.parameters.clone_from(&self.words);
+        status.warnings = self.scanner.aliases.warnings();
         status.rows = self.scanner.rows(view, |index| {
             let rule = &self.settings.rules[index];
             span(rule.command.is_write(), rule.offset, rule.len())

@@ -19,7 +19,14 @@ use crate::vendor::{Device, UnknownParameters, binding_section, described_by};
 
 pub(crate) const KIND: MapperKind = MapperKind::new(
     "lmp-100",
-    &["gsd", "aliases", "backoff", address_base::KEY],
+    &[
+        "gsd",
+        "aliases",
+        "backoff",
+        "points",
+        "point",
+        address_base::KEY,
+    ],
     prepare,
 );
 

@@ -65,10 +65,7 @@ fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
     }
     let flag = |key: &str, default: bool| settings.get(key).map_or(Ok(default), Node::boolean);
     let (records, mut warnings) = register_map::read(setup)?;
-    let points = records
-        .iter()
-        .map(|record| Point::read(record, clients, setup.safe_state))
-        .collect::<Result<Vec<_>, _>>()?;
+    let points = Point::read_all(&records, clients, setup.safe_state)?;
     check_conflicts(&points, &records)?;
     warnings.extend(points.iter().filter_map(safe_value::rounding_warning));
 
@@ -179,17 +176,10 @@ fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
     Ok(Box::new(Native(Arc::new(model))))
 }
 
-/// Refuses a name that is taken, and a write to what another point writes.
+/// Refuses a write to what another point writes.
 fn check_conflicts(points: &[Point], records: &[Record]) -> Result<(), ConfigError> {
-    let (mut names, mut written) = (HashMap::new(), HashMap::new());
+    let mut written = HashMap::new();
     for (index, point) in points.iter().enumerate() {
-        if let Some(first) = names.insert(point.name.to_lowercase(), index) {
-            return Err(records[index].error(format!(
-                "duplicate name `{}`: {} has it too",
-                point.name,
-                records[first].label()
-            )));
-        }
         for address in point.range().filter(|_| point.write.is_some()) {
             let writers: &mut Vec<usize> =
                 written.entry((point.bus, point.area, address)).or_default();

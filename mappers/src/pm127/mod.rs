@@ -13,7 +13,14 @@ use crate::binding::{Binding, Parameter, Unbindable, Unit, Vocabulary};
 use crate::field_bus::traffic_lamps;
 use crate::vendor::{Device, address_base};
 
-const KEYS: &[&str] = &["gsd", "aliases", "backoff", address_base::KEY];
+const KEYS: &[&str] = &[
+    "gsd",
+    "aliases",
+    "backoff",
+    "points",
+    "point",
+    address_base::KEY,
+];
 const MASTER: i64 = 0;
 const SLAVE: i64 = 1;
 

@@ -1,10 +1,11 @@
 //! The PM-127 as a Modbus slave: its modules make four areas for a foreign master.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
 use busway_core::config::ConfigError;
-use busway_core::image::{Image, WiringError, Writer};
+use busway_core::image::{Image, Quality, WiringError, Writer};
 use busway_core::mapper::{
     Blueprint, Context, Controller, Description, Mapper, MapperKind, Refusal, Row, SafeState,
     Setup, Status, View,
@@ -15,9 +16,14 @@ use super::modules::{Meaning, Modules, Placed, lengths};
 use super::{BAUD_RATE, CHARACTER, MODE, PROTOCOL, Pm127Setup, SLAVE, SLAVE_ADDRESS, lamps};
 use crate::binding::Parameter;
 use crate::packed::copy;
+use crate::points::aliases::{Aliases, Extent};
 use crate::vendor::{binding_section, described_by, show, span};
 
-pub(crate) const KIND: MapperKind = MapperKind::new("pm-127-slave", &["gsd", "aliases"], prepare);
+pub(crate) const KIND: MapperKind = MapperKind::new(
+    "pm-127-slave",
+    &["gsd", "aliases", "points", "point"],
+    prepare,
+);
 
 static OWN_PROTOCOL: Parameter = PROTOCOL.or(SLAVE);
 static PARAMETERS: [&Parameter; 5] = [&OWN_PROTOCOL, &BAUD_RATE, &CHARACTER, &MODE, &SLAVE_ADDRESS];
@@ -59,6 +65,9 @@ struct Pm127SlaveMapper {
     model: Arc<Model>,
     /// Each area, packed as on the Modbus line.
     areas: Vec<Writer<Vec<u8>>>,
+    aliases: Aliases,
+    /// For each area that the foreign master writes, which of its bits or registers it has written.
+    written: [Vec<bool>; 4],
     plan: Plan,
     listener: Option<Listener>,
     requests: u8,
@@ -188,9 +197,12 @@ impl Blueprint for Pm127Slave {
             .iter()
             .map(|(name, _)| image.declare(name))
             .collect::<Result<_, _>>()?;
+        let device = &self.0.station.device;
         Ok(Box::new(Pm127SlaveMapper {
             model: self.0.clone(),
             areas,
+            aliases: Aliases::new(image, &device.gateway, &device.points)?,
+            written: Default::default(),
             plan: Plan::default(),
             listener: None,
             requests: 0,
@@ -209,11 +221,40 @@ impl Pm127SlaveMapper {
 
     fn publish(&self, cx: &mut Context<'_>, area: Area) {
         let contents = self.contents(cx.image, area);
-        let inputs = cx.inputs();
-        self.plan.places[area as usize]
-            .iter()
-            .zip(contents)
-            .for_each(|(&offset, byte)| inputs[offset] = byte);
+        for (&offset, &byte) in self.plan.places[area as usize].iter().zip(&contents) {
+            cx.inputs()[offset] = byte;
+        }
+    }
+
+    /// Gives values to the points that the foreign master has written whole, and that `touched` overlaps.
+    fn name_written(&self, cx: &mut Context<'_>, area: Area, touched: Range<usize>) {
+        let written = &self.written[area as usize];
+        let is_new = |addresses: Range<usize>| {
+            let overlaps = addresses.start < touched.end && touched.start < addresses.end;
+            overlaps && !written[addresses].contains(&false)
+        };
+        let contents = self.contents(cx.image, area);
+        self.aliases
+            .show_data(cx.image, cx.now, area as usize, &contents, is_new);
+    }
+
+    /// Ties the site's points to the areas, as the slave `slave`.
+    fn cover(&mut self, cx: &mut Context<'_>, slave: u8) {
+        let extents = AREAS.map(|(_, area)| {
+            let length = items(area, self.plan.places[area as usize].len());
+            self.written[area as usize].resize(length, false);
+            Some(Extent {
+                slave,
+                area,
+                range: 0..length,
+                is_write: false,
+            })
+        });
+        self.aliases.cover(cx.image, cx.now, &extents, "module");
+        self.aliases.log_uncovered();
+        for area in [Area::Coils, Area::HoldingRegisters] {
+            self.name_written(cx, area, 0..usize::MAX);
+        }
     }
 
     fn publish_count(&self, cx: &mut Context<'_>) {
@@ -250,12 +291,13 @@ impl Mapper for Pm127SlaveMapper {
         let plan = self.silence_on_refusal(plan)?;
         // A PLC that only restarts finds what the foreign master wrote.
         if !plan.does_the_same(&self.plan) {
-            self.areas.iter().for_each(|area| cx.image.reset(area));
+            for area in &self.areas {
+                cx.image.reset(area);
+            }
+            self.written = Default::default();
         }
-        self.listener = Some(Listener::new(
-            station.value(&SLAVE_ADDRESS, parameters)? as u8,
-            Some(station.line(parameters)?),
-        ));
+        let slave = station.value(&SLAVE_ADDRESS, parameters)? as u8;
+        self.listener = Some(Listener::new(slave, Some(station.line(parameters)?)));
         self.words = station.in_words(parameters);
         self.words.extend(
             plan.slots
@@ -264,6 +306,7 @@ impl Mapper for Pm127SlaveMapper {
         );
         *cx.inputs() = vec![0; plan.lengths.0];
         self.plan = plan;
+        self.cover(cx, slave);
         self.publish(cx, Area::Coils);
         self.publish(cx, Area::HoldingRegisters);
         self.publish_count(cx);
@@ -275,16 +318,19 @@ impl Mapper for Pm127SlaveMapper {
             let writer = &self.areas[area as usize];
             match event {
                 Controller::Outputs(outputs) => {
-                    *cx.image.update(writer, cx.now) = self.plan.places[area as usize]
-                        .iter()
-                        .map(|&offset| outputs[offset])
-                        .collect()
+                    let places = self.plan.places[area as usize].iter();
+                    let data: Vec<u8> = places.map(|&offset| outputs[offset]).collect();
+                    self.aliases
+                        .show_data(cx.image, cx.now, area as usize, &data, |_| true);
+                    *cx.image.update(writer, cx.now) = data;
                 }
                 Controller::Clear | Controller::Lost => {
                     if self.model.station.device.safe_state == SafeState::Zero {
                         cx.image.update(writer, cx.now).fill(0);
                     }
                     cx.image.mark_stale(writer);
+                    self.aliases
+                        .show_quality(cx.image, area as usize, Quality::Stale);
                 }
                 _ => {}
             }
@@ -311,6 +357,8 @@ impl Mapper for Pm127SlaveMapper {
         }
         copy(area, (data, 0), (&mut contents, start), count);
         *cx.image.update(&self.areas[area as usize], cx.now) = contents;
+        self.written[area as usize][access.range()].fill(true);
+        self.name_written(cx, area, access.range());
         self.publish(cx, area);
         Reply::Written
     }
@@ -346,11 +394,10 @@ impl Mapper for Pm127SlaveMapper {
             Some(row)
         };
         let mut status = Status::default();
-        (status.lamps, status.parameters, status.rows) = (
-            lamps(view),
-            self.words.clone(),
-            self.plan.slots.iter().filter_map(row).collect(),
-        );
+        status.lamps = lamps(view);
+        status.parameters.clone_from(&self.words);
+        status.rows = self.plan.slots.iter().filter_map(row).collect();
+        status.warnings = self.aliases.warnings();
         status
     }
 }

@@ -1,5 +1,6 @@
 //! Named, typed points: the register map that describes them, and their entries in the image.
 
+pub(crate) mod aliases;
 pub(crate) mod entry;
 pub(crate) mod point;
 pub(crate) mod register_map;

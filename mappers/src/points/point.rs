@@ -1,5 +1,6 @@
 //! A point: what a row of the register map says, and how its value is converted.
 
+use std::collections::HashMap;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -88,12 +89,28 @@ pub(crate) struct Write {
 }
 
 impl Point {
-    pub(crate) fn read(
-        record: &Record,
+    /// The point of each record. No two have the same name.
+    pub(crate) fn read_all(
+        records: &[Record],
         buses: &[FieldBus],
         safe_state: SafeState,
-    ) -> Result<Self, ConfigError> {
-        Self::parse(record, buses, safe_state).map_err(|cause| record.error(cause))
+    ) -> Result<Vec<Self>, ConfigError> {
+        let mut points = Vec::with_capacity(records.len());
+        let mut names = HashMap::with_capacity(records.len());
+        for record in records {
+            let point =
+                Self::parse(record, buses, safe_state).map_err(|cause| record.error(cause))?;
+            if let Some(first) = names.insert(point.name.to_lowercase(), record) {
+                let cause = format!(
+                    "duplicate name `{}`: {} has it too",
+                    point.name,
+                    first.label()
+                );
+                return Err(record.error(cause));
+            }
+            points.push(point);
+        }
+        Ok(points)
     }
 
     fn parse(record: &Record, buses: &[FieldBus], safe_state: SafeState) -> Result<Self, String> {

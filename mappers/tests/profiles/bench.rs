@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use busway_core::driver::{Bus, Driver, Error, Info, Subscriber, SubscriberLink};
 use busway_core::internal::{Catalog, Export, Gateway, GatewayStatus, Next, Site};
 use busway_core::mapper::LampState;
 use busway_core::role::{
@@ -14,11 +15,34 @@ use busway_mappers::internal::{MAPPERS, PROFILES, Project};
 
 pub(crate) const TRANSACTION: u64 = 5;
 
+/// The table of a subscriber's bus `log`.
+pub(crate) const SUBSCRIBER_BUS: &str = "[bus.log]\ndriver = 'idle'";
+
+struct IdleSubscriber;
+
+impl Driver for IdleSubscriber {
+    fn info() -> Info {
+        Info::new("idle", "1", "A subscriber that the tests never run")
+    }
+
+    fn new(_: Bus) -> Result<Self, Error> {
+        Ok(Self)
+    }
+}
+
+#[busway_core::async_trait]
+impl Subscriber for IdleSubscriber {
+    async fn run(&mut self, _: SubscriberLink) -> Result<(), Error> {
+        std::future::pending().await
+    }
+}
+
 pub(crate) fn catalog() -> Catalog {
     let drivers = [
         Export::cyclic_device::<busway_profibus::DpSlave>(),
         Export::client::<busway_modbus::ModbusMaster>(),
         Export::server::<busway_modbus::ModbusSlave>(),
+        Export::subscriber::<IdleSubscriber>(),
     ];
     Catalog {
         drivers: drivers.map(Into::into).into(),

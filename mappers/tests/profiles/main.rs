@@ -1,6 +1,7 @@
 //! Every profile on the real gateway state machine, in virtual time.
 
 mod address_base;
+mod aliases;
 mod bench;
 mod binding;
 mod digigate;

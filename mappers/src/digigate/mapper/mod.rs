@@ -17,9 +17,9 @@ use busway_core::role::{Failure, Reply, Request};
 
 use super::blocks::Block;
 use super::write_table::{Selection, WriteTable};
-use super::{Model, TABLE};
+use super::{Model, TABLE, extents};
 use crate::field_bus::traffic_lamps;
-use crate::scan::{Command, Event, Trigger};
+use crate::scan::{Command, Delivery, Event, Trigger};
 use crate::vendor::{Scanner, span};
 use handover::Handover;
 
@@ -46,8 +46,8 @@ const MAX_WAITING: usize = 256;
 pub(super) struct DigiGateMapper {
     model: Arc<Model>,
     scanner: Scanner,
-    /// The read table. Of the status word, only the handshake and reset bits are kept here.
-    table: [u16; TABLE],
+    /// The handshake and reset bits of the status word. The rest of the read table is in the image.
+    status: u16,
     /// How many input and output bytes travel.
     lengths: (usize, usize),
     /// The control word of the last real outputs.
@@ -78,7 +78,11 @@ impl DigiGateMapper {
         image: &mut Image,
         now: Instant,
     ) -> Result<Self, WiringError> {
-        let mut scanner = Scanner::new(image, &model.device.gateway, model.blocks.len(), now)?;
+        let mut scanner = Scanner::new(image, &model.device, model.blocks.len(), now)?;
+        scanner.writes_in_parts = true;
+        scanner
+            .aliases
+            .cover(image, now, &extents(&model.blocks), "block");
         let commands = model.blocks.iter().map(|block| Command {
             trigger: Trigger::OnRequest,
             ..Command::new(
@@ -88,12 +92,12 @@ impl DigiGateMapper {
                 SafeState::Hold,
             )
         });
-        scanner.load(image, now, model.policy.clone(), commands);
+        scanner.engine.load(now, model.policy.clone(), commands);
         scanner.engine.start();
         Ok(Self {
             model,
             scanner,
-            table: [0; TABLE],
+            status: 0,
             lengths: (0, 0),
             control: 0,
             awaited_scan: None,
@@ -189,9 +193,9 @@ impl DigiGateMapper {
         writing
     }
 
-    fn handle_event(&mut self, event: Event) {
+    fn handle_event(&mut self, cx: &mut Context<'_>, event: Event) {
         match event {
-            Event::Finished(index, result) => self.handle_result(index, result),
+            Event::Finished(index, result) => self.handle_result(cx, index, result),
             Event::Suspended(index) => {
                 let fault = self.scanner.engine.entries()[index].fault;
                 self.note_failure(index, fault.unwrap_or(Failure::Timeout));
@@ -202,39 +206,64 @@ impl DigiGateMapper {
                     .take_if(|awaited| *awaited <= number)
                     .is_some()
                 {
-                    self.table[0] = self.table[0] & !READ_HANDSHAKE
+                    self.status = self.status & !READ_HANDSHAKE
                         | self.control & READ_HANDSHAKE
                         | FIRST_READ_DONE;
                 }
             }
-            Event::Output(_) => {}
+            Event::Output(index) => self.show_written(cx, index),
         }
     }
 
-    fn handle_result(&mut self, index: usize, result: Result<Vec<u8>, Failure>) {
-        let block = &self.model.blocks[index];
+    fn handle_result(
+        &mut self,
+        cx: &mut Context<'_>,
+        index: usize,
+        result: Result<Vec<u8>, Failure>,
+    ) {
         let mut part_failed = false;
-        if let Some(number) = self.write_table.end_part(index, result.is_ok())
-            && let Some(writing) = self
-                .writing
-                .iter_mut()
-                .find(|writing| writing.number == number)
-        {
-            if result.is_err() {
-                writing.failed.insert(index);
+        if let Some(part) = self.write_table.end_part(index, result.is_ok()) {
+            if let Ok(data) = &result {
+                let mut whole = self.scanner.sample(cx.image, index).value.clone();
+                self.model.blocks[index].merge(&mut whole, part.access, data);
+                self.scanner.keep(cx.image, index, cx.now, whole);
             }
-            part_failed = writing.failed.contains(&index);
+            let is_its_own = |writing: &&mut Writing| writing.number == part.request;
+            if let Some(writing) = self.writing.iter_mut().find(is_its_own) {
+                if result.is_err() {
+                    writing.failed.insert(index);
+                }
+                part_failed = writing.failed.contains(&index);
+            }
         }
         match result {
-            Err(failure) => return self.note_failure(index, failure),
-            Ok(_) if block.function.is_write() => {}
-            Ok(data) => {
-                self.table[block.word..][..block.words()].copy_from_slice(&block.unpack(&data))
+            Err(failure) => self.note_failure(index, failure),
+            Ok(_) if part_failed => {}
+            Ok(_) => self.failing.retain(|&(other, _)| other != index),
+        }
+    }
+
+    /// Once a block's last write has arrived, shows the words that its device is known to have.
+    fn show_written(&self, cx: &mut Context<'_>, index: usize) {
+        if let Delivery::Done(_) = self.scanner.engine.delivery(index) {
+            let block = &self.model.blocks[index];
+            let is_known = |addresses| self.write_table.are_delivered(block.words_of(addresses));
+            let whole = self.scanner.sample(cx.image, index).value.clone();
+            self.scanner.confirm(cx, index, &whole, is_known);
+        }
+    }
+
+    /// The status word, and what each read block last gave.
+    fn read_table(&self, image: &Image) -> [u16; TABLE] {
+        let mut table = [0; TABLE];
+        table[0] = self.status | self.error_bits();
+        for (index, block) in blocks_of(&self.model, false).iter().enumerate() {
+            let data = self.scanner.sample(image, index).value;
+            if !data.is_empty() {
+                table[block.word..][..block.words()].copy_from_slice(&block.unpack(data));
             }
         }
-        if !part_failed {
-            self.failing.retain(|&(other, _)| other != index);
-        }
+        table
     }
 
     fn note_failure(&mut self, index: usize, failure: Failure) {
@@ -273,12 +302,12 @@ impl DigiGateMapper {
     fn advance(&mut self, cx: &mut Context<'_>) {
         loop {
             while let Some(event) = self.scanner.poll_event(cx) {
-                self.handle_event(event);
+                self.handle_event(cx, event);
             }
             while let Some(oldest) = self.writing.front()
                 && !self.write_table.is_sending(oldest.number)
             {
-                self.table[0] = self.table[0] & !WRITE_HANDSHAKE | oldest.done;
+                self.status = self.status & !WRITE_HANDSHAKE | oldest.done;
                 self.writing.pop_front();
             }
             let Some(words) = self.next_request() else {
@@ -288,9 +317,7 @@ impl DigiGateMapper {
             self.writing.push_back(writing);
         }
         self.scanner.age(cx.image);
-        let words = [self.table[0] | self.error_bits()]
-            .into_iter()
-            .chain(self.table[1..].iter().copied());
+        let words = self.read_table(cx.image).into_iter();
         *cx.inputs() = words
             .flat_map(u16::to_be_bytes)
             .take(self.lengths.0)
@@ -353,12 +380,12 @@ impl Mapper for DigiGateMapper {
     }
 
     fn hand_over(&mut self, cx: &mut Context<'_>) -> Option<Box<dyn Any + Send>> {
-        Some(Box::new(self.pack(cx.now)))
+        Some(Box::new(self.pack(cx)))
     }
 
     fn take_over(&mut self, cx: &mut Context<'_>, handover: Box<dyn Any + Send>) {
         if let Ok(before) = handover.downcast::<Handover>() {
-            self.resume(cx.now, *before);
+            self.resume(cx, *before);
         }
     }
 
@@ -381,6 +408,7 @@ impl Mapper for DigiGateMapper {
                 ("Output words".to_owned(), (outputs / 2).to_string()),
             ];
         }
+        status.warnings = self.scanner.aliases.warnings();
         status.rows = self.scanner.rows(view, |index| {
             let block = &self.model.blocks[index];
             span(block.function.is_write(), block.word * 2, block.words() * 2)

@@ -120,12 +120,7 @@ impl Blueprint for Pm127Master {
     }
 
     fn start(&self, image: &mut Image, now: Instant) -> Result<Box<dyn Mapper>, WiringError> {
-        let scanner = Scanner::new(
-            image,
-            &self.0.station.device.gateway,
-            self.0.max_commands,
-            now,
-        )?;
+        let scanner = Scanner::new(image, &self.0.station.device, self.0.max_commands, now)?;
         Ok(Box::new(Pm127MasterMapper {
             model: self.0.clone(),
             scanner,
@@ -179,7 +174,7 @@ impl Pm127MasterMapper {
 
 impl Mapper for Pm127MasterMapper {
     fn check_parameters(&mut self, cx: &mut Context<'_>, parameters: &[u8]) -> Result<(), Refusal> {
-        self.scanner.load(cx.image, cx.now, Policy::default(), []);
+        self.scanner.unload(cx);
         self.words.clear();
         self.model.station.line(parameters).map(drop)
     }
@@ -218,15 +213,12 @@ impl Mapper for Pm127MasterMapper {
             build,
             Plan::does_the_same,
         )?;
-        self.scanner.load(
-            cx.image,
-            cx.now,
-            policy,
-            self.plan
-                .commands
-                .iter()
-                .map(|(command, _)| command.clone()),
-        );
+        let commands = self
+            .plan
+            .commands
+            .iter()
+            .map(|(command, _)| command.clone());
+        self.scanner.load(cx, policy, commands.collect(), "command");
         self.strikes = vec![0; self.plan.commands.len()];
         self.words = [station.in_words(parameters), self.plan.words.clone()].concat();
         *cx.inputs() = vec![0; self.plan.lengths.0];
@@ -263,10 +255,10 @@ impl Mapper for Pm127MasterMapper {
         while let Some(event) = self.scanner.poll_event(cx) {
             match event {
                 Event::Finished(index, result) => {
-                    if let (Ok(data), (command, offset)) = (&result, &self.plan.commands[index])
-                        && !command.is_write()
-                    {
-                        cx.inputs()[*offset..][..data.len()].copy_from_slice(data);
+                    let (command, offset) = &self.plan.commands[index];
+                    if result.is_ok() && !command.is_write() {
+                        let data = self.scanner.sample(cx.image, index).value.clone();
+                        cx.inputs()[*offset..][..data.len()].copy_from_slice(&data);
                     }
                     self.report(cx.inputs(), index, result.err());
                 }
@@ -298,6 +290,7 @@ impl Mapper for Pm127MasterMapper {
         let mut status = Status::default();
         status.lamps = lamps(view);
         status.parameters.clone_from(&self.words);
+        status.warnings = self.scanner.aliases.warnings();
         status.rows = self.scanner.rows(view, |index| {
             let (command, offset) = &self.plan.commands[index];
             span(command.is_write(), *offset, command.access.data_len())
