@@ -133,8 +133,7 @@ pub(crate) fn warnings(site: &Site) -> Vec<String> {
     let mut warnings = site.warnings.clone();
     warnings.extend(of_gateways);
     for bus in &site.buses {
-        let gateways = site.gateways.iter();
-        let stations = gateways.filter(|plan| plan.uses(&bus.name)).count();
+        let stations = site.users_of(&bus.name);
         if bus.driver.name == COPROCESSOR && stations > CAPACITY {
             warnings.push(format!(
                 "bus {}: it has {stations} stations, and busway's co-processor answers for {CAPACITY}",

@@ -208,6 +208,13 @@ impl Report {
             cause: bus.detail.clone(),
             since: unix_time(bus.since),
         });
+        let clashes = status.buses.iter().flat_map(|bus| {
+            bus.clashes.iter().map(|(words, since)| Problem {
+                subject: format!("Bus {}", bus.plan.name),
+                cause: words.clone(),
+                since: unix_time(*since),
+            })
+        });
         let gateways = status
             .gateways
             .iter()
@@ -235,7 +242,12 @@ impl Report {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             time: seconds(SystemTime::now()),
             started: unix_time(*STARTED),
-            problems: owed.chain(buses).chain(gateways).chain(devices).collect(),
+            problems: owed
+                .chain(clashes)
+                .chain(buses)
+                .chain(gateways)
+                .chain(devices)
+                .collect(),
             gateways: status
                 .gateways
                 .iter()

@@ -40,5 +40,6 @@ pub mod internal {
         BusState, BusStatus, GatewayStatus, NO_WATCHDOG, Phase, RowSummary, SiteStatus,
     };
     pub use crate::runtime::supervisor::{Monitor, Runtime};
+    pub use crate::runtime::turns::{Choice, Claim, Turns};
     pub use crate::site::{BusPlan, Catalog, GatewayPlan, Site};
 }

@@ -4,14 +4,19 @@ use std::fmt::Write;
 use std::time::{Duration, Instant};
 
 use busway_core::internal::{BusState, GatewayStatus, Phase, SiteStatus};
+use busway_core::role::Role;
 
 use crate::report::{STARTED, devices, owed, unix_time};
 
-pub(super) const NAMES: [(&str, &str); 17] = [
+pub(super) const NAMES: [(&str, &str); 18] = [
     ("busway_build_info", "The version of busway, as a label."),
     (
         "busway_bus_up",
         "1 while the bus has its driver and its port or connection.",
+    ),
+    (
+        "busway_output_clashes",
+        "Pairs of gateways on a field bus that write the same output.",
     ),
     (
         "busway_dp_data_exchange",
@@ -195,6 +200,9 @@ pub(super) fn render(status: &SiteStatus, page: &mut String) {
     for bus in &status.buses {
         let labels = [("bus", bus.plan.name.as_str())];
         scrape.set("busway_bus_up", &labels, bus.state == BusState::Up);
+        if bus.plan.driver.role == Role::Client {
+            scrape.set("busway_output_clashes", &labels, bus.clashes.len() as f64);
+        }
     }
     for gateway in &status.gateways {
         scrape.gateway(gateway);

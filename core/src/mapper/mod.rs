@@ -5,6 +5,7 @@
 
 mod context;
 mod setup;
+mod sharing;
 mod status;
 
 use std::any::Any;
@@ -13,6 +14,7 @@ use std::time::Instant;
 pub use crate::image::Health;
 pub use context::Context;
 pub use setup::{FieldBus, MapperKind, SafeState, Setup};
+pub use sharing::{Output, Urgency};
 pub use status::{Description, Lamp, LampState, Row, Section, Status, View};
 
 pub(crate) use context::Areas;
@@ -61,6 +63,16 @@ pub trait Mapper: Send {
 
     /// Takes in the end of the request in progress. Data has the right length.
     fn handle_reply(&mut self, cx: &mut Context<'_>, bus: usize, reply: Reply) {}
+
+    /// How much its next request needs the line. It is asked only on a bus that gateways share.
+    fn urgency(&self, bus: usize, now: Instant) -> Urgency {
+        Urgency::Scan
+    }
+
+    /// All that it may write. It is asked after the start, and after each configuration.
+    fn outputs(&self) -> Vec<Output> {
+        Vec::new()
+    }
 
     /// Whether a bus's requests and replies, and a foreign master's reads, never change another
     /// bus's [`request_due`](Self::request_due) or [`listener`](Self::listener). If so, the runtime

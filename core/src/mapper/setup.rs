@@ -39,7 +39,7 @@ pub struct Setup<'a> {
     pub(crate) fingerprint: RefCell<DefaultHasher>,
 }
 
-/// A bus that belongs to one gateway.
+/// A field bus of a gateway. Other gateways may use a client's bus too.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct FieldBus {

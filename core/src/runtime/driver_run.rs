@@ -118,12 +118,12 @@ impl DriverRun {
         result.map(|()| ticket)
     }
 
-    /// The gateway of a field bus, and the bus's index there.
-    fn owner(&self, role: Role) -> Option<(Arc<SharedGateway>, usize)> {
-        if !self.may_act_as(role) {
+    /// The gateway of a server, and the bus's index there.
+    fn served(&self) -> Option<(Arc<SharedGateway>, usize)> {
+        if !self.may_act_as(Role::Server) {
             return None;
         }
-        self.wired.owner()
+        lock(&self.wired.users).all().next()
     }
 }
 
@@ -174,14 +174,14 @@ impl Session for DriverRun {
     }
 
     fn next_request(&self) -> Next {
-        let Some((gateway, index)) = self.owner(Role::Client) else {
+        if !self.may_act_as(Role::Client) {
             return Next::Nothing;
-        };
+        }
         if self.in_flight.load(Ordering::Relaxed) != 0 {
             self.misuse("it took a request before it had completed the last");
             return Next::Nothing;
         }
-        let next = gateway.next_request(index, || self.is_trusted());
+        let next = lock(&self.wired.users).next_request(|| self.is_trusted());
         if let Next::Send(request) = &next {
             let timeout_ms = request.timeout.as_millis() as u64;
             self.in_flight.store(timeout_ms + 1, Ordering::Relaxed);
@@ -190,13 +190,17 @@ impl Session for DriverRun {
     }
 
     fn complete(&self, reply: Reply) {
-        let Some((gateway, index)) = self.owner(Role::Client) else {
+        if !self.may_act_as(Role::Client) {
             return;
-        };
+        }
         self.alive();
         if self.in_flight.swap(0, Ordering::Relaxed) == 0 {
             return self.misuse("it completed a request that it had not taken");
         }
+        let user = lock(&self.wired.users).complete(&reply);
+        let Some((gateway, index)) = user.and_then(|user| user.get()) else {
+            return;
+        };
         gateway.with(|gateway, now| {
             // Checked again under the gateway's lock: once revoked, another request is in progress.
             if self.is_trusted() {
@@ -220,12 +224,12 @@ impl Session for DriverRun {
     }
 
     fn listener(&self) -> Option<Listener> {
-        let (gateway, index) = self.owner(Role::Server)?;
+        let (gateway, index) = self.served()?;
         gateway.with(|gateway, now| gateway.listener(now, index))
     }
 
     fn serve(&self, request: Request) -> Option<Reply> {
-        let (gateway, index) = self.owner(Role::Server)?;
+        let (gateway, index) = self.served()?;
         gateway.with(|gateway, now| {
             self.is_trusted()
                 .then(|| gateway.serve(now, index, request.access, &request.data))

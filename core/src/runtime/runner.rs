@@ -9,11 +9,13 @@ use metrics::{Counter, counter, describe_counter};
 use super::bus::Bus;
 use super::capture::Capture;
 use super::driver_run::DriverRun;
+use super::field_users::Owners;
 use super::restarts::RestartSchedule;
 use super::status::{BusState, BusStatus};
 use super::wiring::WiredBus;
 use super::{TICK, realtime};
 use crate::driver::Error;
+use crate::lock::lock;
 use crate::plugin::session::Session;
 use crate::site::BusPlan;
 
@@ -26,6 +28,7 @@ const NUDGE_AFTER: Duration = Duration::from_millis(1500);
 pub(super) struct Runner {
     pub(super) plan: Arc<BusPlan>,
     pub(super) wired: Arc<WiredBus>,
+    owners: Owners,
     run: Option<DriverThread>,
     start_at: Option<Instant>,
     schedule: RestartSchedule,
@@ -62,6 +65,7 @@ impl Runner {
         );
         Self {
             wired: WiredBus::new(bus),
+            owners: Owners::default(),
             run: None,
             start_at: None,
             schedule: RestartSchedule::new(Instant::now()),
@@ -105,6 +109,8 @@ impl Runner {
     }
 
     pub(super) fn tick(&mut self, now: Instant) {
+        let users: Vec<_> = lock(&self.wired.users).all().collect();
+        self.owners.review(&self.plan.name, &users);
         if self.start_at.take_if(|at| *at <= now).is_some() {
             tracing::info!(bus = %self.plan.name, "restarting the driver");
             self.restart_count += 1;
@@ -203,6 +209,7 @@ impl Runner {
             detail,
             since,
             restarts: self.restart_count,
+            clashes: self.owners.clashes.clone(),
         }
     }
 }

@@ -17,8 +17,10 @@ use super::bus::Bus;
 use super::gateway::{Gateway, Handover};
 use super::station_table::GatewayEnd;
 use super::status::GatewayStatus;
+use super::turns::Claim;
 use crate::image::published::PublishedImage;
 use crate::lock::lock;
+use crate::mapper::Output;
 use crate::plugin::session::Next;
 use crate::role::{Listener, Role};
 use crate::site::GatewayPlan;
@@ -118,6 +120,20 @@ impl SharedGateway {
             };
             next
         })
+    }
+
+    /// What the gateway wants of a `bus` that it shares. The driver may then go to another gateway,
+    /// or sleep, so it is woken if this one's work comes sooner.
+    pub(super) fn claim(&self, bus: usize) -> Option<Claim> {
+        self.with_locked(|locked, now| {
+            let claim = locked.gateway.claim(now, bus);
+            locked.drivers[bus] = DriverState::Sleeping(claim.map(|claim| claim.due));
+            claim
+        })
+    }
+
+    pub(super) fn outputs(&self) -> Arc<[Output]> {
+        lock(&self.locked).gateway.outputs().clone()
     }
 
     pub(super) fn status(&self) -> GatewayStatus {

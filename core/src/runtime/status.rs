@@ -59,6 +59,8 @@ pub struct BusStatus {
     pub detail: String,
     pub since: Instant,
     pub restarts: u64,
+    /// Each pair of gateways that write the same output: in words, and since when.
+    pub clashes: Vec<(String, Instant)>,
 }
 
 /// Where a gateway stands with its controller.

@@ -165,12 +165,9 @@ impl Runtime {
             let is_unchanged = buses
                 .iter()
                 .any(|new| new.name == old.name && new.fingerprint == old.fingerprint);
-            // A field bus goes with its gateway.
+            // A field bus goes with its last gateway.
             let has_gateway = matches!(old.driver.role, Role::CyclicDevice | Role::Subscriber)
-                || runner
-                    .wired
-                    .owner()
-                    .is_some_and(|(shared, _)| stays(&shared.plan));
+                || lock(&runner.wired.users).retain(|shared| stays(&shared.plan));
             !is_unchanged || !has_gateway
         };
         let runners: Vec<Runner> = state.runners.extract_if(.., goes).collect();

@@ -5,9 +5,10 @@
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 use super::bus::Bus;
+use super::field_users::FieldUsers;
 use super::gateway::Handover;
 use super::shared_gateway::SharedGateway;
 use super::station_table::{self, DriverEnd, StationTable};
@@ -22,8 +23,8 @@ pub(super) struct WiredBus {
     pub(super) stations: Option<StationTable>,
     /// The gateways behind those stations, or those that publish to a subscriber.
     gateways: Mutex<Vec<Weak<SharedGateway>>>,
-    /// The gateway of a field bus, and the bus's index there.
-    owner: OnceLock<(Weak<SharedGateway>, usize)>,
+    /// The gateways of a field bus.
+    pub(super) users: Mutex<FieldUsers>,
 }
 
 /// Starts a gateway, and joins it to its field buses and its controller's bus.
@@ -36,9 +37,9 @@ pub(super) fn start_gateway(
     let buses = field.iter().map(|wired| wired.bus.clone()).collect();
     let gateway = SharedGateway::start(plan, buses, handover)?;
     for (index, wired) in field.iter().enumerate() {
-        wired
-            .owner
-            .get_or_init(|| (Arc::downgrade(&gateway), index));
+        lock(&wired.users).add(&gateway, index);
+        // A driver that runs already may be asleep.
+        wired.bus.doorbell.ring();
     }
     if let (Some(controller), Some((_, address))) = (controller, &gateway.plan.station) {
         controller.add_station(*address, &gateway);
@@ -52,14 +53,8 @@ impl WiredBus {
             stations: (bus.role == Role::CyclicDevice).then(StationTable::new),
             bus: Arc::new(bus),
             gateways: Mutex::default(),
-            owner: OnceLock::new(),
+            users: Mutex::new(FieldUsers::new()),
         })
-    }
-
-    /// The gateway of a client or server bus, and the bus's index there.
-    pub(super) fn owner(&self) -> Option<(Arc<SharedGateway>, usize)> {
-        let (gateway, index) = self.owner.get()?;
-        Some((gateway.upgrade()?, *index))
     }
 
     /// The gateways of a controller's bus, or of a subscriber.
@@ -85,9 +80,7 @@ impl WiredBus {
 
     /// Tells its gateways whether it has a working driver.
     pub(super) fn set_driver(&self, working: bool) {
-        if let Some((gateway, index)) = self.owner() {
-            gateway.with(|gateway, now| gateway.set_driver(now, index, working));
-        }
+        lock(&self.users).set_driver(working);
         if !working && self.stations.is_some() {
             let left = Report::Left(Departure::LinkDown);
             for gateway in self.gateways() {

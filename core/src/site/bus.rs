@@ -157,9 +157,7 @@ impl BusPlan {
                         self.name,
                         claim.display()
                     ))
-                    .help(
-                        "give each bus a port of its own; several gateways may share one DP bus",
-                    ));
+                    .help("give each bus a port of its own; several gateways may share one bus"));
             }
         }
         Ok(())

@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::{BusPlan, Catalog, MAX_FILE, check_version};
 use crate::config::{ConfigError, Node, Table, decode, did_you_mean, read_limited};
 use crate::image::{Image, Point, WiringError};
-use crate::mapper::{Areas, Blueprint, FieldBus, MapperKind, SafeState, Setup};
+use crate::mapper::{Areas, Blueprint, FieldBus, MapperKind, Output, SafeState, Setup};
 use crate::role::{Role, StationAddress};
 
 /// The keys that every gateway may have. Its mapper adds more.
@@ -41,6 +41,8 @@ pub struct GatewayPlan {
     pub buses: Vec<FieldBus>,
     pub blueprint: Box<dyn Blueprint>,
     pub points: Vec<Point>,
+    /// What it may write, as far as that is known without a controller.
+    pub(crate) outputs: Arc<[Output]>,
     /// The buses of its subscribers. It goes on when one of them changes.
     pub publish: Vec<String>,
     pub publish_writes: bool,
@@ -60,7 +62,7 @@ impl GatewayPlan {
     ) -> Result<Self, WiringError> {
         let mut image = Image::default();
         Areas::declare(&mut image)?;
-        blueprint.start(&mut image, Instant::now())?;
+        let outputs = blueprint.start(&mut image, Instant::now())?.outputs();
         let mut points = image.take_points();
         points.shrink_to_fit();
         Ok(Self {
@@ -70,6 +72,7 @@ impl GatewayPlan {
             buses,
             blueprint,
             points,
+            outputs: outputs.into(),
             publish: Vec::new(),
             publish_writes: false,
             fingerprint: 0,
@@ -131,6 +134,7 @@ impl GatewayPlan {
         plan.wiring = wiring.finish();
         plan.publish = publish;
         plan.publish_writes = publish_writes;
+        plan.check_owners(table.require("field")?, earlier)?;
         let mut used: Vec<u64> = buses
             .iter()
             .filter(|bus| plan.uses(&bus.name))
@@ -150,6 +154,31 @@ impl GatewayPlan {
 
     pub fn publishes_to(&self, bus: &str) -> bool {
         self.publish.iter().any(|name| name == bus)
+    }
+
+    /// Refuses an output that an earlier gateway has too.
+    fn check_owners(&self, field: &Node, earlier: &[Arc<Self>]) -> Result<(), ConfigError> {
+        for other in earlier {
+            for (index, bus) in self.buses.iter().enumerate() {
+                let Some(theirs) = other.buses.iter().position(|own| own.name == bus.name) else {
+                    continue;
+                };
+                let sides = [self.outputs_on(index), other.outputs_on(theirs)];
+                if let Some(place) = Output::first_clash(sides) {
+                    let cause = format!(
+                        "gateways `{}` and `{}` may both write {place} on bus `{}`",
+                        other.name, self.name, bus.name
+                    );
+                    let help = "an output has one owner: take it out of one gateway; a bridge owns all of each slave in its `writes`";
+                    return Err(field.error(cause).help(help));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn outputs_on(&self, bus: usize) -> impl Iterator<Item = &Output> {
+        self.outputs.iter().filter(move |output| output.bus == bus)
     }
 
     pub(super) fn publish_warning(&self) -> Option<String> {
@@ -260,19 +289,20 @@ fn read_field_buses(
     let mut found: Vec<FieldBus> = Vec::new();
     for (node, roles) in field.chain(table.get("serve").map(|node| (node, &[Role::Server][..]))) {
         let bus = find_bus(node, buses, roles)?;
-        let owner = earlier
-            .iter()
-            .find(|other| other.uses(&bus.name))
-            .map(|other| format!("gateway `{}`", other.name));
-        if let Some(owner) = owner.or_else(|| {
-            found
-                .iter()
-                .any(|other| other.name == bus.name)
-                .then(|| "this gateway".to_owned())
-        }) {
+        if found.iter().any(|other| other.name == bus.name) {
+            return Err(node.error(format!(
+                "bus `{}` is already used by this gateway",
+                bus.name
+            )));
+        }
+        let other = earlier.iter().find(|other| other.uses(&bus.name));
+        if let Some(other) = other.filter(|_| bus.driver.role == Role::Server) {
             return Err(node
-                .error(format!("bus `{}` is already used by {owner}", bus.name))
-                .help("a field bus belongs to one gateway"));
+                .error(format!(
+                    "bus `{}` is already used by gateway `{}`",
+                    bus.name, other.name
+                ))
+                .help("a server's bus belongs to one gateway"));
         }
         found.push(bus.as_field_bus());
     }

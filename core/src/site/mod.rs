@@ -54,6 +54,11 @@ impl Site {
         Self::parse(path, &decode(&bytes), catalog)
     }
 
+    /// How many gateways have `bus` as their controller's, or as a field bus.
+    pub fn users_of(&self, bus: &str) -> usize {
+        self.gateways.iter().filter(|plan| plan.uses(bus)).count()
+    }
+
     /// Reads `text` as if it stood at `path`.
     pub fn parse(path: &Path, text: &str, catalog: &Catalog) -> Result<Self, ConfigError> {
         let root = Table::parse(path, text)?;

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use busway_core::config::{ConfigError, Node, Table};
+use busway_core::mapper::Output;
 use busway_core::role::{Access, Function};
 
 use super::TABLE;
@@ -108,6 +109,13 @@ impl Block {
             range: start..start + usize::from(self.count),
             ..Extent::of(self.slave, self.access())
         }
+    }
+
+    /// All that it may write.
+    pub(super) fn output(&self) -> Output {
+        let mut output = Output::new(0, self.slave, self.access());
+        output.range = self.extent().range;
+        output
     }
 
     /// Puts the `data` of one of its transactions into the data of the `whole` block.

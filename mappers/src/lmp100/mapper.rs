@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use busway_core::image::{Image, WiringError};
-use busway_core::mapper::{Context, Controller, Lamp, LampState, Mapper, Refusal, Status, View};
+use busway_core::mapper::{
+    Context, Controller, Lamp, LampState, Mapper, Output, Refusal, Status, Urgency, View,
+};
 use busway_core::role::{Function, MAX_DATA, Reply, Request};
 
 use super::Model;
@@ -261,6 +263,14 @@ impl Mapper for Lmp100Mapper {
     fn handle_tick(&mut self, cx: &mut Context<'_>) {
         self.publish(cx);
         self.scanner.age(cx.image);
+    }
+
+    fn urgency(&self, _: usize, now: Instant) -> Urgency {
+        self.scanner.engine.urgency(now)
+    }
+
+    fn outputs(&self) -> Vec<Output> {
+        self.scanner.engine.outputs().collect()
     }
 
     fn owes_writes(&self) -> bool {

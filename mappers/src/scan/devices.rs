@@ -108,6 +108,13 @@ impl Devices {
         Some((missing.attempts.min(long_silent), missing.latest))
     }
 
+    /// How many attempts in a row the device has left unanswered.
+    pub(super) fn misses(&self, slave: u8) -> u32 {
+        self.missing
+            .get(&slave)
+            .map_or(0, |missing| missing.attempts)
+    }
+
     pub(super) fn is_missing(&self, slave: u8) -> bool {
         self.missing.contains_key(&slave)
     }

@@ -24,7 +24,7 @@ mod writes;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use busway_core::mapper::Context;
+use busway_core::mapper::{Context, Output};
 use busway_core::role::{Failure, Line, PendingReply, Request};
 
 pub(crate) use command::{Command, Entry, Trigger, record_failure};
@@ -208,6 +208,17 @@ impl Engine {
 
     pub(crate) fn entries(&self) -> &[Entry] {
         &self.entries
+    }
+
+    /// All that its commands may write.
+    pub(crate) fn outputs(&self) -> impl Iterator<Item = Output> {
+        let commands = self.entries.iter().map(|entry| &entry.command);
+        let writes = commands.filter(|command| command.enabled && command.is_write());
+        writes.map(|command| {
+            let mut output = Output::new(self.bus, command.slave, command.access);
+            output.mask = command.mask.unwrap_or(u16::MAX);
+            output
+        })
     }
 
     /// Takes a slave out of the scan, or puts it back. While it is out, it is not written, and

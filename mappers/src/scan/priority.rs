@@ -10,7 +10,7 @@
 
 use std::time::Instant;
 
-use busway_core::mapper::Context;
+use busway_core::mapper::{Context, Urgency};
 use busway_core::role::Failure;
 
 use super::job::{Job, Once, Purpose};
@@ -47,6 +47,30 @@ impl Engine {
                 return Some(step);
             }
         }
+    }
+
+    /// How much the next attempt needs a line that other gateways want too.
+    pub(crate) fn urgency(&self, now: Instant) -> Urgency {
+        let is_between_read_and_write = self.background.is_some_and(|(serial, _)| {
+            let mut jobs = self.turn.iter().chain(&self.queue);
+            jobs.any(|job| job.serial == serial)
+        });
+        if is_between_read_and_write {
+            return Urgency::Continuation;
+        }
+        // A write that waits for its turn counts too: the scan ahead of it must not be held up.
+        let next_attempt = self.due().map_or(now, |due| due.max(now));
+        let waiting = self
+            .queue
+            .iter()
+            .filter(|job| job.not_before.is_none_or(|at| at <= next_attempt));
+        let of_job = |job: &Job| match self.devices.misses(job.slave()) {
+            0 if job.is_owed() => Urgency::SafeState,
+            // One missed reply does not delay it.
+            0 | 1 => Urgency::Write,
+            _ => Urgency::Scan,
+        };
+        waiting.map(of_job).max().unwrap_or(Urgency::Scan)
     }
 
     /// When a queued write may next go.

@@ -75,11 +75,10 @@ pub(crate) fn run(path: &Path) -> Result<(), Failure> {
         }
         for (_, port) in bus.ports() {
             if bus.driver.name == COPROCESSOR {
-                let stations = site.gateways.iter().filter(|plan| plan.uses(&bus.name));
                 runtime.block_on(coprocessor::check(
                     &mut findings,
                     bus,
-                    stations.count(),
+                    site.users_of(&bus.name),
                     &port,
                 ));
                 continue;

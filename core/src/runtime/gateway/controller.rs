@@ -176,6 +176,7 @@ impl Gateway {
                 configuration.clone_into(&mut self.exchange.configuration);
                 self.set_verdict(Verdict::Accepted);
                 self.log_parameters(now);
+                self.review_outputs(now);
             }
             Some(Err(refusal)) => self.refuse(now, refusal),
             None => {}

@@ -1,12 +1,14 @@
 //! The gateway's side towards its field buses.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Gateway, Phase};
-use crate::mapper::{Context, Mapper};
+use crate::mapper::{Context, Mapper, Output};
 use crate::plugin::session::Next;
 use crate::role::{Access, Failure, IfBlocked, Listener, Reply, Role};
+use crate::runtime::turns::Claim;
 
 /// Without a driver, a request fails after its timeout or this, whichever is shorter.
 const STAND_IN_WAIT: Duration = Duration::from_millis(250);
@@ -68,6 +70,27 @@ impl Gateway {
             return None;
         }
         self.ask(now, |mapper, _| mapper.request_due(bus)).flatten()
+    }
+
+    /// What it wants of a bus that it shares.
+    pub fn claim(&mut self, now: Instant, bus: usize) -> Option<Claim> {
+        let due = self.request_due(now, bus)?;
+        let urgency = self.ask(now, |mapper, _| mapper.urgency(bus, now))?;
+        Some(Claim { due, urgency })
+    }
+
+    /// All that it may write. A new `Arc` means that this has changed.
+    pub(crate) fn outputs(&self) -> &Arc<[Output]> {
+        &self.outputs
+    }
+
+    /// Asks the mapper again, since the controller's parameters may set the outputs.
+    pub(super) fn review_outputs(&mut self, now: Instant) {
+        if let Some(outputs) = self.ask(now, |mapper, _| mapper.outputs())
+            && *outputs != *self.outputs
+        {
+            self.outputs = outputs.into();
+        }
     }
 
     /// The buses whose next request or listener may have changed since the last call of this.

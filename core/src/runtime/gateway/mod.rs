@@ -17,7 +17,7 @@ use super::restarts::RestartSchedule;
 use super::status::{GatewayStatus, Phase};
 use crate::image::published::PublishedImage;
 use crate::image::{Image, Value};
-use crate::mapper::{Areas, Context, Controller, Mapper, View};
+use crate::mapper::{Areas, Context, Controller, Mapper, Output, View};
 use crate::plugin::panic_message;
 use crate::role::{Identity, PendingReply, Snapshot, Verdict, WriteRefusal};
 use crate::site::GatewayPlan;
@@ -55,6 +55,7 @@ pub struct Gateway {
     /// The field buses that have no working driver.
     driverless: BTreeSet<usize>,
     affected: Affected,
+    outputs: Arc<[Output]>,
     scans: VecDeque<Duration>,
     metrics: GatewayMetrics,
 }
@@ -124,6 +125,7 @@ impl Gateway {
                 .collect(),
             driverless: BTreeSet::new(),
             affected: Affected::All,
+            outputs: plan.outputs.clone(),
             scans: VecDeque::new(),
             metrics: GatewayMetrics::new(&plan),
             plan,

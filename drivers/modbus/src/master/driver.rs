@@ -1,5 +1,6 @@
 //! The shell that joins the master to a port or a connection.
 
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use busway_core::async_trait;
@@ -21,6 +22,7 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 const READY_LIMIT: Duration = Duration::from_millis(50);
 /// The most reads that empty the kernel's buffer before a request.
 const CATCH_UP: usize = 64;
+const KNOWN_LINES: usize = 16;
 
 busway_core::settings! {
     struct MasterKeys {
@@ -48,6 +50,8 @@ struct Shell {
     transport: Transport,
     timing: Timing,
     line: Line,
+    /// The latest settings that the port has had. Gateways on one line may each have their own.
+    known_lines: VecDeque<Line>,
     timer: Timer,
     meters: Meters,
 }
@@ -141,6 +145,7 @@ impl ModbusMaster {
             transport,
             timing,
             line,
+            known_lines: VecDeque::new(),
             timer,
             meters: Meters::for_master(self.bus.clone()),
         })
@@ -154,7 +159,15 @@ impl Shell {
         {
             self.line = line;
             self.timing = timing;
-            port.set_line(line);
+            // Only settings that are new are worth a line in the log.
+            let is_known = self.known_lines.contains(&line);
+            if !(is_known && port.is_open() && port.try_line(line).is_ok()) {
+                port.set_line(line);
+            }
+            if !is_known {
+                self.known_lines.truncate(KNOWN_LINES - 1);
+                self.known_lines.push_front(line);
+            }
             self.session.set_timing(Instant::now(), timing);
             if !port.is_open() {
                 self.session.handle_closed(Instant::now());

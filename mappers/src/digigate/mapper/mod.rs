@@ -10,7 +10,7 @@ use std::time::Instant;
 use busway_core::image::{Image, Quality, WiringError};
 
 use busway_core::mapper::{
-    Context, Controller, Lamp, LampState, Mapper, Refusal, SafeState, Status, View,
+    Context, Controller, Lamp, LampState, Mapper, Output, Refusal, SafeState, Status, Urgency, View,
 };
 
 use busway_core::role::{Failure, Reply, Request};
@@ -373,6 +373,17 @@ impl Mapper for DigiGateMapper {
     fn handle_reply(&mut self, cx: &mut Context<'_>, _: usize, reply: Reply) {
         self.scanner.engine.handle_reply(cx, reply);
         self.advance(cx);
+    }
+
+    fn urgency(&self, _: usize, now: Instant) -> Urgency {
+        self.scanner.engine.urgency(now)
+    }
+
+    fn outputs(&self) -> Vec<Output> {
+        blocks_of(&self.model, true)
+            .iter()
+            .map(Block::output)
+            .collect()
     }
 
     fn owes_writes(&self) -> bool {

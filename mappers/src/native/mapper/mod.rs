@@ -9,7 +9,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use busway_core::image::{self, Image, Quality, WiringError};
-use busway_core::mapper::{Context, Controller, Health, Mapper, Refusal, SafeState, Status, View};
+use busway_core::mapper::{
+    Context, Controller, Health, Mapper, Output, Refusal, SafeState, Status, Urgency, View,
+};
 use busway_core::role::{Access, Failure, Listener, PendingReply, Reply, Request, WriteRefusal};
 
 use super::Model;
@@ -406,6 +408,17 @@ impl Mapper for NativeMapper {
     fn handle_tick(&mut self, cx: &mut Context<'_>) {
         self.take_all_events(cx);
         self.age(cx);
+    }
+
+    fn urgency(&self, bus: usize, now: Instant) -> Urgency {
+        self.scans[bus].engine.urgency(now)
+    }
+
+    fn outputs(&self) -> Vec<Output> {
+        self.scans
+            .iter()
+            .flat_map(|scan| scan.engine.outputs())
+            .collect()
     }
 
     fn owes_writes(&self) -> bool {

@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 use busway_core::config::ConfigError;
 use busway_core::image::{Image, WiringError};
 use busway_core::mapper::{
-    Blueprint, Context, Controller, Description, Mapper, MapperKind, Refusal, Setup, Status, View,
+    Blueprint, Context, Controller, Description, Mapper, MapperKind, Output, Refusal, Setup,
+    Status, Urgency, View,
 };
 use busway_core::role::{Failure, Reply, Request, Role};
 
@@ -270,6 +271,14 @@ impl Mapper for Pm127MasterMapper {
             }
         }
         self.scanner.age(cx.image);
+    }
+
+    fn urgency(&self, _: usize, now: Instant) -> Urgency {
+        self.scanner.engine.urgency(now)
+    }
+
+    fn outputs(&self) -> Vec<Output> {
+        self.scanner.engine.outputs().collect()
     }
 
     fn owes_writes(&self) -> bool {

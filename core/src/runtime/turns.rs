@@ -1,0 +1,224 @@
+//! Which gateway's request goes next on a line that several share. It does no I/O.
+//!
+//! **The gateway that has had the least of the line's time goes next.** So a dead device's timeouts
+//! are paid for by its own gateway. Safe values go ahead of that, and so do changed values, in bursts.
+
+use std::time::{Duration, Instant};
+
+use crate::mapper::Urgency;
+use crate::role::{Line, Reply, Request};
+
+/// How many changed values may go out of turn in a row. Each request of another gateway earns one back.
+const BURST: u32 = 8;
+/// The longest that the line stays idle for an urgent request that is about to be due. It covers
+/// the frame gap at 300 baud, and the pause between two safe values.
+const URGENT_WAIT: Duration = Duration::from_millis(150);
+/// The same for a scan that only pauses between its requests, while others are far ahead of it.
+const SCAN_WAIT: Duration = Duration::from_millis(50);
+/// That wait takes at most this part of the others' lead.
+const LEAD_DIVISOR: u32 = 8;
+
+/// A gateway's wish for the line.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub struct Claim {
+    pub due: Instant,
+    pub urgency: Urgency,
+}
+
+/// Who has the line.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Choice {
+    /// This gateway: ask it for its request.
+    Gateway(usize),
+    /// Nobody until then, or without a time until something changes.
+    Idle(Option<Instant>),
+}
+
+/// The account of one shared line.
+///
+/// When the line is free, [`choose`](Self::choose). If that gateway has a request, call
+/// [`handle_request`](Self::handle_request), and later [`handle_reply`](Self::handle_reply).
+pub struct Turns {
+    shares: Vec<Share>,
+    /// A gateway with a controller is on the line.
+    limits_guests: bool,
+    guests_rest_until: Option<Instant>,
+    /// A gateway that was idle starts from here, and cannot save up.
+    floor: Duration,
+    /// The turn that has not been charged yet.
+    turn: Option<Turn>,
+    /// The settings of the latest request.
+    line: Option<Line>,
+    /// The gateway whose request had to wait for the gap after a change of those settings.
+    switched_for: Option<usize>,
+}
+
+#[derive(Clone)]
+struct Share {
+    used: Duration,
+    burst_left: u32,
+}
+
+struct Turn {
+    gateway: usize,
+    is_guest: bool,
+    start: Instant,
+    /// When its reply came, or the wait for its request ends.
+    end: Instant,
+    has_switched_line: bool,
+}
+
+impl Turns {
+    /// For this many gateways. `has_controller` says whether any of them has one.
+    pub fn new(gateways: usize, has_controller: bool) -> Self {
+        let share = Share {
+            used: Duration::ZERO,
+            burst_left: BURST,
+        };
+        Self {
+            shares: vec![share; gateways],
+            limits_guests: has_controller,
+            guests_rest_until: None,
+            floor: Duration::ZERO,
+            turn: None,
+            line: None,
+            switched_for: None,
+        }
+    }
+
+    /// Decides, given each gateway's claim.
+    pub fn choose(&mut self, now: Instant, claims: &[Option<Claim>]) -> Choice {
+        self.charge(now);
+        let mut claims: Vec<(usize, Claim)> = (0..claims.len())
+            .filter_map(|gateway| Some((gateway, self.admit(gateway, claims[gateway]?))))
+            .collect();
+        self.raise_floor(now, &claims);
+        claims.sort_by_key(|&(gateway, _)| self.shares[gateway].used);
+        let next_due = claims.iter().map(|(_, claim)| claim.due).min();
+
+        let fair = claims.iter().find(|(_, claim)| claim.due <= now).copied();
+        let urgent = self.most_urgent(now, &claims);
+        let Some((gateway, claim)) = urgent
+            .or_else(|| self.scan_worth_waiting_for(now, &claims, fair?.0))
+            .or(fair)
+        else {
+            return Choice::Idle(next_due);
+        };
+        self.turn = Some(Turn {
+            gateway,
+            is_guest: claim.urgency == Urgency::Guest,
+            start: now,
+            end: claim.due.max(now),
+            has_switched_line: false,
+        });
+        if claim.due > now {
+            let later = claims.iter().map(|(_, claim)| claim.due);
+            return Choice::Idle(later.filter(|&due| due > now).min());
+        }
+        if claim.urgency == Urgency::Write && fair.is_some_and(|(other, _)| other != gateway) {
+            let share = &mut self.shares[gateway];
+            share.burst_left = share.burst_left.saturating_sub(1);
+        }
+        Choice::Gateway(gateway)
+    }
+
+    /// The chosen gateway has given this request.
+    pub fn handle_request(&mut self, request: &Request) {
+        let Some(turn) = &mut self.turn else { return };
+        turn.has_switched_line = self.line != request.line;
+        self.line = request.line;
+        self.switched_for = None;
+        for (gateway, share) in self.shares.iter_mut().enumerate() {
+            if gateway != turn.gateway {
+                share.burst_left = BURST.min(share.burst_left + 1);
+            }
+        }
+    }
+
+    /// That request has ended.
+    pub fn handle_reply(&mut self, now: Instant, reply: &Reply) {
+        let Some(turn) = &mut self.turn else { return };
+        turn.end = now;
+        // New settings begin with a frame gap, for which a write returns to its mapper. If another
+        // gateway then set the line back, that write would never go.
+        if turn.has_switched_line && matches!(reply, Reply::NotSent(wait) if *wait <= URGENT_WAIT) {
+            self.switched_for = Some(turn.gateway);
+        }
+    }
+
+    /// A turn lasts until the line is free again, and so includes its frame gap.
+    fn charge(&mut self, now: Instant) {
+        let Some(turn) = self.turn.take() else { return };
+        // A driver that was down in between is no gateway's fault.
+        let length = now.min(turn.end + URGENT_WAIT) - turn.start;
+        self.shares[turn.gateway].used += length;
+        if turn.is_guest && self.limits_guests {
+            let rest_start = self.guests_rest_until.map_or(now, |until| until.max(now));
+            self.guests_rest_until = Some(rest_start + length);
+        }
+    }
+
+    /// The claim, as far as its gateway may have it now.
+    fn admit(&self, gateway: usize, mut claim: Claim) -> Claim {
+        if claim.urgency == Urgency::Guest && self.switched_for != Some(gateway) {
+            claim.due = self
+                .guests_rest_until
+                .map_or(claim.due, |until| until.max(claim.due));
+        }
+        if claim.urgency == Urgency::Write && self.shares[gateway].burst_left == 0 {
+            claim.urgency = Urgency::Scan;
+        }
+        claim
+    }
+
+    fn raise_floor(&mut self, now: Instant, claims: &[(usize, Claim)]) {
+        for share in &mut self.shares {
+            share.used = share.used.max(self.floor);
+        }
+        let contenders = claims
+            .iter()
+            .filter(|(_, claim)| claim.due <= now + SCAN_WAIT);
+        let least = contenders
+            .map(|&(gateway, _)| self.shares[gateway].used)
+            .min();
+        self.floor = least.unwrap_or(self.floor);
+    }
+
+    /// The claim that goes out of turn, if any. `claims` has the least served gateway first.
+    fn most_urgent(&self, now: Instant, claims: &[(usize, Claim)]) -> Option<(usize, Claim)> {
+        let rank = |&(gateway, claim): &(usize, Claim)| {
+            let has_switched = self.switched_for == Some(gateway);
+            let (urgency, wait) = match claim.urgency {
+                Urgency::Continuation | Urgency::SafeState => (claim.urgency, URGENT_WAIT),
+                _ if has_switched => (Urgency::Write, URGENT_WAIT),
+                Urgency::Write => (Urgency::Write, Duration::ZERO),
+                Urgency::Scan | Urgency::Guest => return None,
+            };
+            (claim.due <= now + wait).then_some((urgency, has_switched, claim.due <= now))
+        };
+        // Of equal ones, `max_by_key` takes the last.
+        let ranked = claims.iter().rev().filter(|claim| rank(claim).is_some());
+        ranked.max_by_key(|claim| rank(claim)).copied()
+    }
+
+    /// A scan that pauses between its requests would otherwise get one for each timeout of `leader`.
+    fn scan_worth_waiting_for(
+        &self,
+        now: Instant,
+        claims: &[(usize, Claim)],
+        leader: usize,
+    ) -> Option<(usize, Claim)> {
+        let is_worth_it = |(gateway, claim): &&(usize, Claim)| {
+            let lead = self.shares[leader]
+                .used
+                .saturating_sub(self.shares[*gateway].used);
+            let wait = SCAN_WAIT.min(lead / LEAD_DIVISOR);
+            claim.urgency != Urgency::Guest && claim.due > now && claim.due <= now + wait
+        };
+        claims.iter().find(is_worth_it).copied()
+    }
+}
+
+#[cfg(test)]
+mod tests;
