@@ -42,6 +42,12 @@
 // A cyclic device that replies as quickly as a PROFIBUS ASIC, at every rate.
 #define BUSWAY_DRIVER_ASIC_TIMING 1
 
+// A client that can send function 0, or a server that follows BUSWAY_LISTENER_RELAYS.
+#define BUSWAY_DRIVER_ANY_FUNCTION 2
+
+// Answer for every address, and pass each request to `relay`.
+#define BUSWAY_LISTENER_RELAYS 1
+
 // Text, or a whole number taken as text.
 #define BUSWAY_SETTING_TEXT 1
 
@@ -264,7 +270,8 @@ typedef struct busway_request {
   uint32_t size;
   // The device; 0 is a broadcast.
   uint8_t slave;
-  // As in Modbus: 1 to 4 read; 5, 6, 15 and 16 write.
+  // As in Modbus: 1 to 4 read; 5, 6, 15 and 16 write. With BUSWAY_DRIVER_ANY_FUNCTION, 0 is any
+  // other: `data` is then a whole Modbus PDU, in the request and in the reply.
   uint8_t function;
   // Counted from 0.
   uint16_t start;
@@ -341,6 +348,8 @@ typedef struct busway_listener {
   uint32_t slave;
   // The line settings, where the controller sets them.
   struct busway_line line;
+  // BUSWAY_LISTENER_* bits.
+  uint32_t features;
 } busway_listener;
 
 // What never changes about a point. Each text ends with a zero byte.
@@ -477,10 +486,14 @@ typedef struct busway_host {
                     uint32_t point,
                     const struct busway_value *value,
                     uint64_t *ticket);
+  // Server: begins a request for the device `slave`, and returns its ticket; 0 if too many are
+  // open, which is exception 6. The reply comes by `next_reply`, and is answered like `serve`'s.
+  uint64_t (*relay)(const struct busway_bus *bus, const struct busway_request *request);
   // Takes the reply to a ticket, or returns false. `wake_fd` is readable when one comes. Each
   // ticket gets exactly one, and at most 1,024 may be open.
   bool (*next_reply)(const struct busway_bus *bus, uint64_t *ticket, struct busway_reply *reply);
-  // Says that nobody waits for a ticket's reply any more. An accepted `write` is still sent.
+  // Says that nobody waits for a ticket's reply any more. A relayed request that has not left
+  // is then dropped; an accepted `write` is still sent.
   void (*withdraw)(const struct busway_bus *bus, uint64_t ticket);
 } busway_host;
 

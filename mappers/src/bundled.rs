@@ -27,13 +27,14 @@ macro_rules! gsds {
 }
 
 /// The profiles.
-pub static PROFILES: [Profile; 6] = profiles!(
+pub static PROFILES: [Profile; 7] = profiles!(
     "lmp-100",
     "lmp-100-m",
     "pm-127-master",
     "pm-127-slave",
     "digigate",
-    "native"
+    "native",
+    "bridge"
 );
 
 /// Our own GSDs, by file name.
@@ -46,10 +47,11 @@ pub static GSDS: [(&str, &[u8]); 5] = gsds!(
 );
 
 /// The mappers.
-pub const MAPPERS: [MapperKind; 5] = [
+pub const MAPPERS: [MapperKind; 6] = [
     crate::lmp100::KIND,
     crate::pm127::master::KIND,
     crate::pm127::slave::KIND,
     crate::digigate::KIND,
     crate::native::KIND,
+    crate::bridge::KIND,
 ];

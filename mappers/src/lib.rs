@@ -8,6 +8,7 @@
 #![forbid(unsafe_code)]
 
 mod binding;
+mod bridge;
 mod bundled;
 mod digigate;
 mod field_bus;

@@ -49,7 +49,11 @@ impl Flow {
 
 pub(crate) fn run(args: &DemoArgs) -> Result<(), Failure> {
     let profile = catalog::profile(&args.profile)?.name;
-    let scenario = scenario::of(profile);
+    let scenario = scenario::of(profile).ok_or_else(|| {
+        Failure::usage(format!(
+            "profile `{profile}` has no demo; `busway init {profile}` prints a site for it"
+        ))
+    })?;
     let telemetry = process::observe(LogFormat::Text, LevelFilter::INFO)?;
     let listener = match args.listen {
         Some(address) => TcpListener::bind(address)

@@ -22,14 +22,15 @@ fn exchange(image: &mut Image, input: usize, output: usize, speed: u16) -> u16 {
     word(&image.inputs, input)
 }
 
-pub(super) fn of(profile: &str) -> Scenario {
+/// `None` for a profile that has no PLC, or that a program has added.
+pub(super) fn of(profile: &str) -> Option<Scenario> {
     let lmp = Scenario {
         settings: "",
         gateway_is_slave: false,
         project: lmp_rules,
         program: |image, speed| exchange(image, 0, 16, speed),
     };
-    match profile {
+    Some(match profile {
         "lmp-100" => lmp,
         "lmp-100-m" => Scenario {
             project: |project| {
@@ -64,7 +65,7 @@ pub(super) fn of(profile: &str) -> Scenario {
             program: digigate_handshake,
             ..lmp
         },
-        _ => Scenario {
+        "native" => Scenario {
             settings: r#"response_timeout_ms = 100
                 point = [
                     { name = "temperature", slave = 1, address = 40001, type = "i16", scale = 0.1, unit = "°C", period = "100ms" },
@@ -82,7 +83,8 @@ pub(super) fn of(profile: &str) -> Scenario {
             },
             ..lmp
         },
-    }
+        _ => return None,
+    })
 }
 
 fn lmp_rules(project: &mut Project) -> Result<(), String> {

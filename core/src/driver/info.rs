@@ -8,6 +8,7 @@ pub struct Info {
     pub(crate) summary: &'static str,
     pub(crate) settings: Vec<Setting>,
     pub(crate) asic_timing: bool,
+    pub(crate) any_function: bool,
 }
 
 impl Info {
@@ -19,6 +20,7 @@ impl Info {
             summary,
             settings: Vec::new(),
             asic_timing: false,
+            any_function: false,
         }
     }
 
@@ -26,6 +28,14 @@ impl Info {
     #[must_use]
     pub fn with(mut self, settings: &[Setting]) -> Self {
         self.settings.extend(settings);
+        self
+    }
+
+    /// Says that this client can send [`Access::OTHER`](crate::role::Access::OTHER), or that this
+    /// server can be a [`Listener`](crate::role::Listener) that relays. The `bridge` profile needs that.
+    #[must_use]
+    pub fn with_any_function(mut self) -> Self {
+        self.any_function = true;
         self
     }
 

@@ -3,9 +3,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use tokio::sync::Notify;
 
-use super::answer::OpenTickets;
+use super::answer::{Answer, OpenTickets};
 use crate::plugin::guest::Guest;
-use crate::role::{Access, Listener, Reply, Report, Snapshot, Station, StationAddress};
+use crate::role::{Access, Failure, Listener, Reply, Report, Snapshot, Station, StationAddress};
 
 /// A cyclic device's way to the gateways on its bus.
 ///
@@ -78,5 +78,15 @@ impl ServerLink {
     /// Carries out a foreign master's request. Any failure but an exception means: do not answer.
     pub fn serve(&self, access: Access, data: &[u8]) -> Reply {
         self.0.guest.serve(access, data)
+    }
+
+    /// Begins a request for the device `slave`, if the [`listener`](Self::listener) relays. Its
+    /// reply is answered like that of [`serve`](Self::serve). Drop the answer when the foreign master
+    /// has given up: a request that has not left is then never sent.
+    pub fn relay(&self, slave: u8, access: Access, data: &[u8]) -> Result<Answer, Failure> {
+        let Signals { guest, tickets, .. } = &*self.0;
+        tickets.open(*guest, || {
+            guest.relay(slave, access, data).ok_or(Failure::BUSY)
+        })
     }
 }

@@ -91,6 +91,12 @@ pub trait Mapper: Send {
         Reply::Failed(Failure::ILLEGAL_FUNCTION)
     }
 
+    /// Takes a foreign master's request, if the [`listener`](Self::listener) relays. Of `request`,
+    /// the slave, the access and the data count.
+    fn relay(&mut self, cx: &mut Context<'_>, bus: usize, request: Request, reply: PendingReply) {
+        reply.send(Reply::Failed(Failure::ILLEGAL_FUNCTION));
+    }
+
     /// Takes a subscriber's write, under the rules for a foreign master: it is sent once, and in
     /// order. The point is writable, and `value` has its type. `reply` gets the end of the write.
     fn write_point(

@@ -49,6 +49,8 @@ pub struct FieldBus {
     pub role: Role,
     /// Its own line settings, if it is a serial line.
     pub line: Option<Line>,
+    /// Whether its driver sends [`Access::OTHER`](crate::role::Access::OTHER), or relays.
+    pub any_function: bool,
     /// Its table in the site file.
     pub settings: Table,
 }

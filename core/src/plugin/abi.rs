@@ -18,6 +18,11 @@ pub const BUSWAY_ROLE_SUBSCRIBER: u32 = 4;
 
 /// A cyclic device that replies as quickly as a PROFIBUS ASIC, at every rate.
 pub const BUSWAY_DRIVER_ASIC_TIMING: u64 = 1;
+/// A client that can send function 0, or a server that follows BUSWAY_LISTENER_RELAYS.
+pub const BUSWAY_DRIVER_ANY_FUNCTION: u64 = 2;
+
+/// Answer for every address, and pass each request to `relay`.
+pub const BUSWAY_LISTENER_RELAYS: u32 = 1;
 
 /// Text, or a whole number taken as text.
 pub const BUSWAY_SETTING_TEXT: u32 = 1;
@@ -180,7 +185,8 @@ pub struct busway_request {
     pub size: u32,
     /// The device; 0 is a broadcast.
     pub slave: u8,
-    /// As in Modbus: 1 to 4 read; 5, 6, 15 and 16 write.
+    /// As in Modbus: 1 to 4 read; 5, 6, 15 and 16 write. With BUSWAY_DRIVER_ANY_FUNCTION, 0 is any
+    /// other: `data` is then a whole Modbus PDU, in the request and in the reply.
     pub function: u8,
     /// Counted from 0.
     pub start: u16,
@@ -220,6 +226,8 @@ pub struct busway_listener {
     pub slave: u32,
     /// The line settings, where the controller sets them.
     pub line: busway_line,
+    /// BUSWAY_LISTENER_* bits.
+    pub features: u32,
 }
 
 /// One gateway, as its controller knows it.
@@ -441,6 +449,9 @@ pub struct busway_host {
         value: *const busway_value,
         ticket: *mut u64,
     ) -> u32,
+    /// Server: begins a request for the device `slave`, and returns its ticket; 0 if too many are
+    /// open, which is exception 6. The reply comes by `next_reply`, and is answered like `serve`'s.
+    pub relay: unsafe extern "C" fn(bus: *const busway_bus, request: *const busway_request) -> u64,
     /// Takes the reply to a ticket, or returns false. `wake_fd` is readable when one comes. Each
     /// ticket gets exactly one, and at most 1,024 may be open.
     pub next_reply: unsafe extern "C" fn(
@@ -448,7 +459,8 @@ pub struct busway_host {
         ticket: *mut u64,
         reply: *mut busway_reply,
     ) -> bool,
-    /// Says that nobody waits for a ticket's reply any more. An accepted `write` is still sent.
+    /// Says that nobody waits for a ticket's reply any more. A relayed request that has not left
+    /// is then dropped; an accepted `write` is still sent.
     pub withdraw: unsafe extern "C" fn(bus: *const busway_bus, ticket: u64),
 }
 

@@ -161,26 +161,33 @@ impl busway_request {
         }
     }
 
+    fn access(&self) -> Result<Access, Failure> {
+        if self.function == Function::Other.code() && self.length > 0 {
+            return Ok(Access::OTHER);
+        }
+        let function = Function::from_code(self.function).ok_or(Failure::ILLEGAL_FUNCTION)?;
+        Access::new(function, self.start, self.count).map_err(|error| match error {
+            AccessError::PastTheEnd { .. } => Failure::ILLEGAL_ADDRESS,
+            AccessError::Count { .. } => Failure::ILLEGAL_VALUE,
+        })
+    }
+
     /// The request, or the exception that a device would give it.
     pub(super) fn unpack(&self) -> Result<Request, Failure> {
-        let function = Function::from_code(self.function).ok_or(Failure::ILLEGAL_FUNCTION)?;
-        let access =
-            Access::new(function, self.start, self.count).map_err(|error| match error {
-                AccessError::PastTheEnd { .. } => Failure::ILLEGAL_ADDRESS,
-                AccessError::Count { .. } => Failure::ILLEGAL_VALUE,
-            })?;
-        let length = if function.is_write() {
-            access.data_len()
-        } else {
-            0
-        };
-        if usize::from(self.length) != length {
-            return Err(Failure::ILLEGAL_VALUE);
-        }
+        let access = self.access()?;
+        let data = self.data.get(..self.length.into());
+        let is_write = access.function().is_write();
+        let data = data.filter(|data| {
+            if is_write {
+                access.fits(data)
+            } else {
+                data.is_empty()
+            }
+        });
         Ok(Request {
             slave: self.slave,
             access,
-            data: self.data[..length].to_vec(),
+            data: data.ok_or(Failure::ILLEGAL_VALUE)?.to_vec(),
             timeout: Duration::from_micros(self.timeout_us.into()),
             byte_timeout: (self.byte_timeout_us != 0)
                 .then(|| Duration::from_micros(self.byte_timeout_us.into())),

@@ -99,6 +99,8 @@ impl Export {
                 ..Growing::blank()
             })
         });
+        let asic_timing = u64::from(info.asic_timing) * BUSWAY_DRIVER_ASIC_TIMING;
+        let any_function = u64::from(info.any_function) * BUSWAY_DRIVER_ANY_FUNCTION;
         Self(leak(busway_driver {
             role: role.code(),
             name: leak_text(info.name),
@@ -107,11 +109,7 @@ impl Export {
             settings: leak_list(settings),
             check: Some(call!(Driver, check)),
             run: Some(run),
-            features: if info.asic_timing {
-                BUSWAY_DRIVER_ASIC_TIMING
-            } else {
-                0
-            },
+            features: asic_timing | any_function,
             ..Growing::blank()
         }))
     }

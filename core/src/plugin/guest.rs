@@ -211,7 +211,11 @@ impl Guest {
         // SAFETY: see the type; the result is written to a local.
         unsafe { (self.host.listener)(self.bus.as_ptr(), &raw mut listener) }
             .then(|| listener.line.unpack().ok())?
-            .map(|line| Listener::new(listener.slave as u8, line))
+            .map(|line| Listener {
+                slave: listener.slave as u8,
+                line,
+                relays: listener.features & BUSWAY_LISTENER_RELAYS != 0,
+            })
     }
 
     pub(crate) fn serve(self, access: Access, data: &[u8]) -> Reply {
@@ -225,6 +229,15 @@ impl Guest {
             )
         };
         reply.unpack()
+    }
+
+    /// Returns the request's ticket, unless too many are open.
+    pub(crate) fn relay(self, slave: u8, access: Access, data: &[u8]) -> Option<u64> {
+        let mut request = busway_request::pack_access(access, data);
+        request.slave = slave;
+        // SAFETY: see the type; the request outlives the call.
+        let ticket = unsafe { (self.host.relay)(self.bus.as_ptr(), &request) };
+        (ticket != 0).then_some(ticket)
     }
 
     /// Takes a new list: each point, and the name of its gateway.

@@ -50,6 +50,7 @@ pub(super) static HOST: busway_host = busway_host {
     point: host_points::point,
     next_change: host_points::next_change,
     write: host_points::write_point,
+    relay,
     next_reply,
     withdraw,
 };
@@ -341,6 +342,7 @@ unsafe extern "C" fn listener(bus: *const busway_bus, listener: *mut busway_list
                     &busway_listener {
                         slave: found.slave.into(),
                         line: busway_line::pack(found.line),
+                        features: u32::from(found.relays) * BUSWAY_LISTENER_RELAYS,
                         ..Growing::blank()
                     },
                 )
@@ -371,6 +373,19 @@ unsafe extern "C" fn serve(
             &busway_reply::pack(&answer.unwrap_or(Reply::Failed(Failure::Unavailable))),
         );
     }
+}
+
+unsafe extern "C" fn relay(bus: *const busway_bus, request: *const busway_request) -> u64 {
+    let begin = |session: &dyn Session| {
+        // SAFETY: the header asks for a sized struct.
+        let Some(request) = (unsafe { read(request) }) else {
+            session.misuse("`relay` was given a struct without its size");
+            return None;
+        };
+        session.relay(request.unpack())
+    };
+    // SAFETY: the header asks for a bus.
+    unsafe { with(bus, begin) }.flatten().unwrap_or(0)
 }
 
 unsafe extern "C" fn next_reply(

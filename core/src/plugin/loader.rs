@@ -35,6 +35,8 @@ pub struct LoadedDriver {
     pub settings: Vec<LoadedSetting>,
     /// It replies as quickly as a PROFIBUS ASIC.
     pub asic_timing: bool,
+    /// As a client it sends any function, and as a server it relays.
+    pub any_function: bool,
     /// The library, unless the driver is bundled.
     pub plugin: Option<PathBuf>,
     check: Call,
@@ -188,6 +190,7 @@ impl LoadedDriver {
                 version: text(driver.version).unwrap_or_default(),
                 summary: text(driver.summary).unwrap_or_default(),
                 asic_timing: driver.features & BUSWAY_DRIVER_ASIC_TIMING != 0,
+                any_function: driver.features & BUSWAY_DRIVER_ANY_FUNCTION != 0,
                 name,
                 role,
                 plugin,

@@ -207,7 +207,7 @@ mod tests {
         });
         assert_eq!(
             (later.known.size, later.known.slave, later.added),
-            (20, 9, 7)
+            (24, 9, 7)
         );
     }
 

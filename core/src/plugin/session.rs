@@ -7,7 +7,8 @@ use super::settings::Settings;
 use crate::driver::{Direction, Error, Protocol};
 use crate::image::{Change, Point, Value};
 use crate::role::{
-    Line, Listener, Reply, Report, Request, Snapshot, Station, StationAddress, WriteRefusal,
+    Failure, Line, Listener, Reply, Report, Request, Snapshot, Station, StationAddress,
+    WriteRefusal,
 };
 
 /// What a client bus does next.
@@ -79,6 +80,11 @@ pub(crate) trait Session: Send + Sync {
     }
 
     fn serve(&self, request: Request) -> Option<Reply> {
+        None
+    }
+
+    /// Returns the ticket, unless too many are open. A malformed request gets one too.
+    fn relay(&self, request: Result<Request, Failure>) -> Option<u64> {
         None
     }
 

@@ -33,6 +33,8 @@ pub enum Function {
     WriteMultipleCoils = 15,
     /// Writes a range of registers.
     WriteMultipleRegisters = 16,
+    /// Any other function, as in [`Access::OTHER`]. It counts as a write.
+    Other = 0,
 }
 
 /// One of a device's four address spaces.
@@ -69,6 +71,15 @@ pub enum AccessError {
 }
 
 impl Access {
+    /// Any other function. The data of its request and of its reply is each a whole Modbus PDU: the
+    /// function code, and up to 252 bytes. Only a driver that asks for it gets one; see
+    /// [`Info::with_any_function`](crate::driver::Info::with_any_function).
+    pub const OTHER: Self = Self {
+        function: Function::Other,
+        start: 0,
+        count: 0,
+    };
+
     /// `count` bits or registers from `start`, which is counted from 0.
     pub fn new(function: Function, start: u16, count: u16) -> Result<Self, AccessError> {
         let most = function.max_count();
@@ -115,6 +126,15 @@ impl Access {
         }
     }
 
+    /// Whether `data` has the length of a write's request, or of a read's reply.
+    pub(crate) fn fits(self, data: &[u8]) -> bool {
+        const LONGEST_PDU: usize = 253;
+        match self.function {
+            Function::Other => (1..=LONGEST_PDU).contains(&data.len()),
+            _ => data.len() == self.data_len(),
+        }
+    }
+
     /// Zeroes the bits of the last byte that lie past the count.
     pub fn clear_spare_bits(self, data: &mut [u8]) {
         if let (true, used @ 1.., Some(last)) = (
@@ -129,6 +149,9 @@ impl Access {
 
 impl fmt::Display for Access {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if *self == Self::OTHER {
+            return f.write_str("another function");
+        }
         let verb = if self.function.is_write() {
             "write"
         } else {
@@ -158,17 +181,17 @@ impl Function {
         })
     }
 
-    /// Its Modbus code.
+    /// Its Modbus code; 0 for `Other`.
     pub fn code(self) -> u8 {
         self as u8
     }
 
     /// Whether it changes the device.
     pub fn is_write(self) -> bool {
-        self.code() > 4
+        !(1..=4).contains(&self.code())
     }
 
-    /// Where it reads or writes.
+    /// Where it reads or writes. For `Other`, this means nothing.
     pub fn area(self) -> Area {
         match self {
             Self::ReadCoils | Self::WriteSingleCoil | Self::WriteMultipleCoils => Area::Coils,
@@ -176,7 +199,8 @@ impl Function {
             Self::ReadInputRegisters => Area::InputRegisters,
             Self::ReadHoldingRegisters
             | Self::WriteSingleRegister
-            | Self::WriteMultipleRegisters => Area::HoldingRegisters,
+            | Self::WriteMultipleRegisters
+            | Self::Other => Area::HoldingRegisters,
         }
     }
 
@@ -188,6 +212,7 @@ impl Function {
             Self::WriteSingleCoil | Self::WriteSingleRegister => 1,
             Self::WriteMultipleCoils => 1968,
             Self::WriteMultipleRegisters => 123,
+            Self::Other => 0,
         }
     }
 }

@@ -83,6 +83,9 @@ pub struct Listener {
     pub slave: u8,
     /// The line settings, where the controller sets them. Otherwise the bus's own hold.
     pub line: Option<Line>,
+    /// It answers for every address, and passes each request to
+    /// [`ServerLink::relay`](crate::driver::ServerLink::relay).
+    pub relays: bool,
 }
 
 impl Request {
@@ -121,6 +124,8 @@ impl Failure {
     pub const ILLEGAL_VALUE: Self = Self::Exception(3);
     /// The device cannot do it now.
     pub const DEVICE_FAILURE: Self = Self::Exception(4);
+    /// The device asks for the request again later.
+    pub const BUSY: Self = Self::Exception(6);
 
     pub(crate) const ALL: [Self; 7] = [
         Self::Timeout,
@@ -175,6 +180,10 @@ impl fmt::Display for Failure {
 impl Listener {
     /// Listens as `slave`.
     pub fn new(slave: u8, line: Option<Line>) -> Self {
-        Self { slave, line }
+        Self {
+            slave,
+            line,
+            relays: false,
+        }
     }
 }

@@ -17,7 +17,8 @@ use crate::plugin::doorbell::Doorbell;
 use crate::plugin::session::{Next, Session};
 use crate::plugin::settings::Settings;
 use crate::role::{
-    Listener, Reply, Report, Request, Role, Snapshot, Station, StationAddress, WriteRefusal,
+    Failure, Listener, Reply, Report, Request, Role, Snapshot, Station, StationAddress,
+    WriteRefusal,
 };
 
 pub(super) struct DriverRun {
@@ -234,6 +235,16 @@ impl Session for DriverRun {
             self.is_trusted()
                 .then(|| gateway.serve(now, index, request.access, &request.data))
         })
+    }
+
+    fn relay(&self, request: Result<Request, Failure>) -> Option<u64> {
+        let (gateway, index) = self.served()?;
+        let (ticket, reply) = lock(&self.tickets).issue()?;
+        match request {
+            Ok(request) => gateway.with(|gateway, now| gateway.relay(now, index, request, reply)),
+            Err(failure) => reply.send(Reply::Failed(failure)),
+        }
+        Some(ticket)
     }
 
     fn list_points(&self) -> usize {

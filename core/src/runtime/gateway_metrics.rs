@@ -115,11 +115,15 @@ impl GatewayMetrics {
             .requests
             .entry((bus, slave, function))
             .or_insert_with(|| {
+                let function = match function {
+                    Function::Other => "other".to_owned(),
+                    _ => function.code().to_string(),
+                };
                 let series = |outcome: &'static str| {
                     let labels = [
                         ("bus", self.buses[bus].clone()),
                         ("slave", slave.to_string()),
-                        ("function", function.code().to_string()),
+                        ("function", function.clone()),
                         ("outcome", outcome.to_owned()),
                     ];
                     (outcome, counter!("busway_modbus_requests_total", &labels))

@@ -112,6 +112,7 @@ impl BusPlan {
             name: self.name.clone(),
             role: self.driver.role,
             line: self.line,
+            any_function: self.driver.any_function,
             settings: self.table.clone(),
         }
     }

@@ -19,6 +19,9 @@ pub(crate) enum Length {
 
 /// The PDU of a request. `data` must have the length that `access` needs.
 pub fn encode_request(access: Access, data: &[u8]) -> Vec<u8> {
+    if access == Access::OTHER {
+        return data.to_vec();
+    }
     let mut pdu = head(access, data).to_vec();
     if matches!(
         access.function(),
@@ -29,6 +32,14 @@ pub fn encode_request(access: Access, data: &[u8]) -> Vec<u8> {
         access.clear_spare_bits(&mut pdu);
     }
     pdu
+}
+
+/// The function code that a request has on the line.
+pub(crate) fn function_code(access: Access, data: &[u8]) -> u8 {
+    match (access.function(), data) {
+        (Function::Other, &[code, ..]) => code,
+        (function, _) => function.code(),
+    }
 }
 
 /// A request's first five bytes, which are also the whole reply to a write.
@@ -68,10 +79,21 @@ pub fn decode_request(pdu: &[u8]) -> Result<(Access, Vec<u8>), Failure> {
     }
 }
 
+/// The same for a request that is passed on, and so may have any function.
+pub(crate) fn decode_any_request(pdu: &[u8]) -> Result<(Access, Vec<u8>), Failure> {
+    match *pdu {
+        [code @ 1..EXCEPTION, ..] if Function::from_code(code).is_none() => {
+            Ok((Access::OTHER, pdu.to_vec()))
+        }
+        _ => decode_request(pdu),
+    }
+}
+
 /// The PDU that answers the PDU `request`; `None` where the slave stays silent.
 pub fn encode_reply(request: &[u8], reply: &Reply) -> Option<Vec<u8>> {
     let &function = request.first()?;
     match reply {
+        Reply::Data(pdu) if Function::from_code(function).is_none() => Some(pdu.clone()),
         Reply::Data(data) => Some([&[function, data.len() as u8], &data[..]].concat()),
         Reply::Written => request.get(..5).map(<[u8]>::to_vec),
         Reply::Failed(Failure::Exception(code)) => Some(vec![function | EXCEPTION, *code]),
@@ -81,10 +103,13 @@ pub fn encode_reply(request: &[u8], reply: &Reply) -> Option<Vec<u8>> {
 
 /// What `pdu` says to this request; `None` if it is not a reply to it.
 pub fn decode_reply(access: Access, data: &[u8], pdu: &[u8]) -> Option<Reply> {
-    let code = access.function().code();
+    let code = function_code(access, data);
     match *pdu {
         [function, exception] if function == code | EXCEPTION => {
             Some(Reply::Failed(Failure::Exception(exception)))
+        }
+        _ if access == Access::OTHER => {
+            (pdu.first() == Some(&code)).then(|| Reply::Data(pdu.to_vec()))
         }
         _ if access.function().is_write() => (pdu == head(access, data)).then_some(Reply::Written),
         [function, count, ref values @ ..]
@@ -135,5 +160,21 @@ pub(crate) fn reply_length(pdu: &[u8]) -> Length {
         [0x81..=0xAB, ..] => Length::Known(2),
         [] | [1..=4] => Length::NotYet,
         _ => Length::Unknown,
+    }
+}
+
+/// The length that the standard gives the reply `pdu` to a `request` with another function.
+pub(crate) fn other_reply_length(request: &[u8], pdu: &[u8]) -> Option<usize> {
+    match *pdu {
+        [EXCEPTION..=0xFF, ..] | [7, ..] => Some(2),
+        [8 | 22, ..] => Some(request.len()),
+        [11, ..] => Some(5),
+        [12 | 17 | 20 | 21 | 23, bytes, ..] => Some(2 + usize::from(bytes)),
+        [24, high, low, ..] => Some(3 + usize::from(u16::from_be_bytes([high, low]))),
+        // A device's identification: each object is a number, a length and that many bytes.
+        [43, 14, _, _, _, _, objects, ..] => (0..objects).try_fold(7, |start, _| {
+            Some(start + 2 + usize::from(*pdu.get(start + 1)?))
+        }),
+        _ => None,
     }
 }

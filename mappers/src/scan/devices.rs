@@ -53,7 +53,7 @@ struct Suspect {
 
 /// Whether a failure says that the device is not there. A gateway in front of it says so with an
 /// exception.
-pub(super) fn is_silence(failure: Failure) -> bool {
+pub(crate) fn is_silence(failure: Failure) -> bool {
     matches!(failure, Failure::Timeout | Failure::Exception(0x0A | 0x0B))
 }
 

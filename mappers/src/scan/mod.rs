@@ -28,6 +28,7 @@ use busway_core::mapper::{Context, Output};
 use busway_core::role::{Failure, Line, PendingReply, Request};
 
 pub(crate) use command::{Command, Entry, Trigger, record_failure};
+pub(crate) use devices::is_silence;
 pub(crate) use former::Leftovers;
 pub(crate) use writes::Delivery;
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::{Gateway, Phase};
 use crate::mapper::{Context, Mapper, Output};
 use crate::plugin::session::Next;
-use crate::role::{Access, Failure, IfBlocked, Listener, Reply, Role};
+use crate::role::{Access, Failure, IfBlocked, Listener, PendingReply, Reply, Request, Role};
 use crate::runtime::turns::Claim;
 
 /// Without a driver, a request fails after its timeout or this, whichever is shorter.
@@ -58,7 +58,11 @@ impl Gateway {
                 fails_at: None,
                 disowned: false,
             });
-            return Next::Send(request);
+            if request.access != Access::OTHER || self.plan.buses[bus].any_function {
+                return Next::Send(request);
+            }
+            // This driver would take it for a write of registers.
+            self.handle_reply(now, bus, Reply::Failed(Failure::ILLEGAL_FUNCTION));
         }
         self.request_due(now, bus).map_or(Next::Nothing, Next::At)
     }
@@ -174,12 +178,20 @@ impl Gateway {
             |mapper: &mut dyn Mapper, cx: &mut Context<'_>| mapper.serve(cx, bus, access, data);
         let served = match self.listener(now, bus) {
             None => None,
+            Some(_) if access == Access::OTHER => Some(Reply::Failed(Failure::ILLEGAL_FUNCTION)),
             Some(_) if access.function().is_write() => self.call(now, answer),
             Some(_) => self.call_for_bus(now, bus, answer),
         };
         served.map_or(Reply::Failed(Failure::Unavailable), |reply| {
             fitted(access, IfBlocked::Wait, reply)
         })
+    }
+
+    /// Passes on a foreign master's request that is answered later.
+    pub fn relay(&mut self, now: Instant, bus: usize, request: Request, reply: PendingReply) {
+        if self.listener(now, bus).is_some() {
+            self.call(now, |mapper, cx| mapper.relay(cx, bus, request, reply));
+        }
     }
 
     /// The first bus without a driver from `next` on, which then moves past it.
@@ -215,15 +227,16 @@ impl Gateway {
 
 /// The reply, or a bad one if the request does not allow it.
 fn fitted(access: Access, if_blocked: IfBlocked, reply: Reply) -> Reply {
-    match (reply, access.function().is_write()) {
-        (Reply::Data(mut data), false) if data.len() == access.data_len() => {
+    let brings_data = !access.function().is_write() || access == Access::OTHER;
+    match (reply, brings_data) {
+        (Reply::Data(mut data), true) if access.fits(&data) => {
             access.clear_spare_bits(&mut data);
             Reply::Data(data)
         }
-        (Reply::Written, true) => Reply::Written,
+        (Reply::Written, false) => Reply::Written,
         (Reply::Failed(failure), _) => Reply::Failed(failure),
         (Reply::NotSent(wait), _) if if_blocked != IfBlocked::Wait => Reply::NotSent(wait),
-        (Reply::Unconfirmed(wait), true) if if_blocked == IfBlocked::Send => {
+        (Reply::Unconfirmed(wait), false) if if_blocked == IfBlocked::Send => {
             Reply::Unconfirmed(wait)
         }
         _ => Reply::Failed(Failure::BadReply),

@@ -47,6 +47,7 @@ impl Bench {
             name: role.to_string(),
             role,
             line: None,
+            any_function: false,
             settings: Table::parse("site.toml".as_ref(), "").unwrap(),
         });
         let plan = GatewayPlan::new("g", None, field.into(), Box::new(mapper.clone())).unwrap();

@@ -64,6 +64,7 @@ impl Driver for ModbusMaster {
             "Modbus master: RTU or ASCII on a serial port, or TCP",
         ))
         .with(MasterKeys::DECLARED)
+        .with_any_function()
     }
 
     fn new(bus: Bus) -> Result<Self, Error> {

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use busway_core::role::{Function, Request};
 
 use crate::framing::Frame;
-use crate::pdu::decode_reply;
+use crate::pdu::{decode_reply, function_code};
 
 /// A late reply is guarded against for one more timeout, but within these bounds.
 const LEAST_QUIET: Duration = Duration::from_millis(200);
@@ -159,9 +159,10 @@ impl Guard {
 
 /// Whether the acknowledgement of `request` repeats its value, and so can be no other request's.
 pub(super) fn is_echoed_whole(request: &Request) -> bool {
+    // A single coil or register, diagnostics, a file record, and a masked write.
     matches!(
-        request.access.function(),
-        Function::WriteSingleCoil | Function::WriteSingleRegister
+        function_code(request.access, &request.data),
+        5 | 6 | 8 | 21 | 22
     )
 }
 
@@ -175,7 +176,9 @@ fn looks_alike(a: &Request, b: &Request) -> bool {
     if a.slave != b.slave || function != b.access.function() {
         return false;
     }
-    if is_echoed_whole(a) {
+    if function == Function::Other {
+        a.data.first() == b.data.first()
+    } else if is_echoed_whole(a) {
         is_same(a, b)
     } else if function.is_write() {
         a.access == b.access

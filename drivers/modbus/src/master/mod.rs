@@ -11,7 +11,7 @@ mod transport;
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use busway_core::role::{Failure, Reply, Request};
+use busway_core::role::{Access, Failure, Reply, Request};
 
 use crate::framing::{Frame, Framing, GLITCH, Note, Piece, Timing, is_glitch};
 use crate::pdu::{decode_reply, encode_request};
@@ -168,7 +168,8 @@ impl Master {
             damaged: false,
             broken: None,
         });
-        if self.is_broadcast(request) && !request.access.function().is_write() {
+        let expects_data = !request.access.function().is_write() || request.access == Access::OTHER;
+        if self.is_broadcast(request) && expects_data {
             self.finish(Reply::Failed(Failure::ILLEGAL_FUNCTION), true);
         }
     }

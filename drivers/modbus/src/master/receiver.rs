@@ -3,12 +3,15 @@
 
 use std::collections::VecDeque;
 
-use busway_core::role::{Failure, Request};
+use busway_core::role::{Access, Failure, Request};
 
 use super::guard::is_echoed_whole;
-use crate::framing::rtu::{OVERHEAD, Window};
+use crate::framing::rtu::{MAX_FRAME, OVERHEAD, Window};
 use crate::framing::{Framing, Piece, ascii, mbap};
-use crate::pdu::{EXCEPTION, Length, decode_reply, reply_length, success_length};
+use crate::pdu::{
+    EXCEPTION, Length, decode_reply, function_code, other_reply_length, reply_length,
+    success_length,
+};
 
 pub(super) enum Receiver {
     Rtu(Rtu),
@@ -156,10 +159,17 @@ impl Rtu {
             let asked = sent
                 .map(|(request, _)| request)
                 .filter(|request| request.slave == address);
-            let length = match reply_length(pdu) {
+            let answered = asked.filter(|request| {
+                let code = function_code(request.access, &request.data);
+                pdu.first().is_some_and(|first| first & !EXCEPTION == code)
+            });
+            let length = match (answered, reply_length(pdu)) {
+                (Some(request), _) if request.access == Access::OTHER => {
+                    self.other_length(request, silent)
+                }
                 _ if asked.is_none() && !(1..=247).contains(&address) => Length::Unknown,
-                Length::Known(length) => Length::Known(length + OVERHEAD),
-                other => other,
+                (_, Length::Known(length)) => Length::Known(length + OVERHEAD),
+                (_, other) => other,
             };
             let failure = match length {
                 Length::Known(length) if self.window.is_frame(length) => {
@@ -169,10 +179,7 @@ impl Rtu {
                 Length::Known(_) | Length::NotYet if !silent => break None,
                 _ => Failure::Incomplete,
             };
-            if let Some(request) = asked.filter(|request| {
-                pdu.first()
-                    .is_some_and(|code| code & !EXCEPTION == request.access.function().code())
-            }) {
+            if let Some(request) = answered {
                 let full = success_length(request.access) + OVERHEAD;
                 let failure = if self.window.is_damaged(full) {
                     Failure::Parity
@@ -190,5 +197,21 @@ impl Rtu {
             .extend((!noise.is_empty()).then_some(Heard::Piece(Piece::Noise(noise))));
         self.heard
             .extend(piece.map(|piece| self.echoes.classify(piece, sent)));
+    }
+
+    /// The length of the frame that answers another function. Where the standard does not give it,
+    /// or the device departs from that, only silence tells: a part of a frame can have a sound
+    /// checksum too.
+    fn other_length(&self, request: &Request, silent: bool) -> Length {
+        let bytes = self.window.bytes();
+        let standard = other_reply_length(&request.data, &bytes[1..]).map(|pdu| pdu + OVERHEAD);
+        if let Some(length) = standard.filter(|&length| self.window.is_frame(length)) {
+            return Length::Known(length);
+        }
+        if !silent && bytes.len() <= MAX_FRAME {
+            return Length::NotYet;
+        }
+        let longest = (0..=bytes.len()).rfind(|&length| self.window.is_frame(length));
+        longest.map_or(Length::Unknown, Length::Known)
     }
 }

@@ -9,6 +9,7 @@ use busway_core::settings::Settings as _;
 use busway_serial::{Event, KeptPort, PortSettings};
 
 use super::Slave;
+use super::relay::Answers;
 use super::tcp::{ServerKeys, TcpServer};
 use crate::meters::Meters;
 use crate::settings::{Medium, Settings};
@@ -28,6 +29,7 @@ impl Driver for ModbusSlave {
             "Modbus slave: RTU or ASCII on a serial port, or TCP",
         ))
         .with(ServerKeys::DECLARED)
+        .with_any_function()
     }
 
     fn new(bus: Bus) -> Result<Self, Error> {
@@ -70,11 +72,18 @@ impl ModbusSlave {
         let mut port = KeptPort::new(self.bus.clone(), port.clone(), line);
         let mut timer = Timer::new()?;
         let mut slave: Option<Slave> = None;
+        let mut answers = Answers::default();
         loop {
             let event = tokio::select! {
                 biased;
                 () = link.changed() => Some(Event::Opened),
                 event = port.next() => Some(event),
+                (number, reply) = answers.next() => {
+                    if let Some(slave) = &mut slave {
+                        slave.handle_relayed(number, &reply);
+                    }
+                    None
+                }
                 result = timer.sleep_until(slave.as_ref().and_then(Slave::poll_timeout)) => result.map(|()| None)?,
             };
             // Bytes that came while this thread was held up count before the deadline does.
@@ -92,12 +101,17 @@ impl ModbusSlave {
                     if std::mem::replace(&mut line, wanted) != wanted {
                         port.set_line(line);
                     }
-                    slave = listener
-                        .map(|listener| Slave::new(listener.slave, self.settings.timing(line)));
+                    answers = Answers::default();
+                    slave = listener.map(|listener| {
+                        let mut slave = Slave::new(listener.slave, self.settings.timing(line));
+                        slave.listen_as(listener);
+                        slave
+                    });
                 }
             }
             let Some(slave) = &mut slave else { continue };
             slave.process(Instant::now(), |access, data| link.serve(access, data));
+            answers.follow(slave, link);
             let reply = slave.poll_transmit(Instant::now());
             let sent = match &reply {
                 Some(reply) => port.send(reply).await.is_some(),

@@ -3,6 +3,7 @@
 //! An RTU frame is looked for only where one can start: after a gap, or after another frame. So a
 //! neighbour's data is never taken for a request, even when its frame is split or broken.
 
+use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use crate::framing::rtu::{MAX_FRAME, OVERHEAD, Window};
@@ -27,8 +28,8 @@ enum Reader {
 }
 
 struct Rtu {
-    /// The address whose frames can only be requests.
-    own: Option<u8>,
+    /// The addresses whose frames can only be requests.
+    own: Option<RangeInclusive<u8>>,
     window: Window,
     place: Place,
     /// Nothing before this offset can be completed by later bytes.
@@ -58,7 +59,7 @@ impl Listener {
     pub fn new(timing: Timing, own: Option<u8>) -> Self {
         let reader = match timing.framing {
             Framing::Rtu => Reader::Rtu(Rtu {
-                own,
+                own: own.map(|address| address..=address),
                 window: Window::default(),
                 place: Place::BetweenFrames,
                 sealed: 0,
@@ -126,9 +127,9 @@ impl Listener {
         self.wake
     }
 
-    pub(super) fn set_own(&mut self, address: u8) {
+    pub(super) fn set_own(&mut self, addresses: RangeInclusive<u8>) {
         if let Reader::Rtu(rtu) = &mut self.reader {
-            rtu.own = Some(address);
+            rtu.own = Some(addresses);
         }
     }
 
@@ -229,7 +230,9 @@ impl Rtu {
             0 if pdu.first().is_none_or(|code| [5, 6, 15, 16].contains(code)) => {
                 (request_length(pdu), Length::Unknown)
             }
-            _ if self.own == Some(address) => (request_length(pdu), Length::Unknown),
+            _ if self.own.as_ref().is_some_and(|own| own.contains(&address)) => {
+                (request_length(pdu), Length::Unknown)
+            }
             _ if is_glitch(address) => return Step::Glitch,
             _ => (request_length(pdu), reply_length(pdu)),
         };

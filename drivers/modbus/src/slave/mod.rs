@@ -1,18 +1,20 @@
-//! The slave: answers its own address on a line that others share.
+//! The slave: answers its own address on a line that others share, or relays for every address.
 
 pub(crate) mod driver;
 pub(crate) mod listener;
 
+mod relay;
 mod tcp;
 
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use busway_core::role::{Access, Failure, Reply};
+use busway_core::role::{self, Access, Failure, Reply};
 
 use crate::framing::{Frame, Framing, GLITCH, Note, Piece, Timing};
 use crate::pdu::{EXCEPTION, decode_request, encode_reply};
 use listener::Listener;
+use relay::Relayed;
 
 /// Over TCP, these units mean "whichever device this is" (Modbus Messaging on TCP/IP 1.0b, 4.4.1.2).
 const ANY_UNIT: [u8; 2] = [0, 255];
@@ -25,6 +27,8 @@ const NO_SUCH_UNIT: Failure = Failure::Exception(0x0B);
 /// drain [`poll_note`](Self::poll_note).
 pub struct Slave {
     address: u8,
+    /// The requests that have been passed on, if it relays.
+    relayed: Option<Relayed>,
     timing: Timing,
     listener: Listener,
     replies: VecDeque<Vec<u8>>,
@@ -38,6 +42,7 @@ impl Slave {
     pub fn new(address: u8, timing: Timing) -> Self {
         Self {
             address,
+            relayed: None,
             timing,
             listener: Listener::new(timing, Some(address)),
             replies: VecDeque::new(),
@@ -46,10 +51,16 @@ impl Slave {
         }
     }
 
-    /// Answers to another address from now on, without losing its place in the stream.
-    fn set_address(&mut self, address: u8) {
-        self.address = address;
-        self.listener.set_own(address);
+    /// Listens as its gateway says from now on, without losing its place in the stream.
+    pub fn listen_as(&mut self, listener: role::Listener) {
+        self.address = listener.slave;
+        if listener.relays {
+            self.relayed.get_or_insert_default();
+            self.listener.set_own(1..=247);
+        } else {
+            self.relayed = None;
+            self.listener.set_own(listener.slave..=listener.slave);
+        }
     }
 
     /// Takes sound bytes, or with `None` one character with a parity error.
@@ -64,6 +75,7 @@ impl Slave {
             // The master has moved on, and would take a reply for that to its next request.
             if self.timing.framing != Framing::Mbap && piece.bytes().len() >= GLITCH {
                 self.replies.clear();
+                self.give_up_relayed(|frame| frame.slave != 0);
             }
             match piece {
                 Piece::Frame(_, bytes) if std::mem::take(&mut self.sent) == bytes => {
@@ -106,8 +118,14 @@ impl Slave {
     fn take_frame(&mut self, frame: &Frame, serve: &mut impl FnMut(Access, &[u8]) -> Reply) {
         let networked = self.timing.framing == Framing::Mbap;
         let broadcast = frame.slave == 0 && !networked;
+        if frame.pdu[0] & EXCEPTION != 0 && !networked {
+            return;
+        }
+        if self.relayed.is_some() {
+            return self.relay(frame);
+        }
         let ours = frame.slave == self.address || (networked && ANY_UNIT.contains(&frame.slave));
-        if !(ours || broadcast || networked) || (frame.pdu[0] & EXCEPTION != 0 && !networked) {
+        if !(ours || broadcast || networked) {
             return;
         }
         let reply = match decode_request(&frame.pdu) {
@@ -116,12 +134,18 @@ impl Slave {
             Ok((access, data)) => serve(access, &data),
             Err(failure) => Reply::Failed(failure),
         };
-        let Some(pdu) = encode_reply(&frame.pdu, &reply) else {
+        self.answer(frame, &reply);
+    }
+
+    fn answer(&mut self, frame: &Frame, reply: &Reply) {
+        let networked = self.timing.framing == Framing::Mbap;
+        let broadcast = frame.slave == 0 && !networked;
+        let Some(pdu) = encode_reply(&frame.pdu, reply) else {
             return;
         };
         self.notes.push_back(Note::Served(
             frame.pdu[0],
-            if let Reply::Failed(Failure::Exception(code)) = reply {
+            if let Reply::Failed(Failure::Exception(code)) = *reply {
                 Some(code)
             } else {
                 None
@@ -132,7 +156,7 @@ impl Slave {
                 .timing
                 .framing
                 .encode(frame.slave, frame.transaction, &pdu);
-            if !networked && decode_request(&pdu).is_err() {
+            if !networked && pdu != frame.pdu && decode_request(&pdu).is_err() {
                 self.sent.clone_from(&bytes);
             }
             self.replies.push_back(bytes);

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use busway_core::driver::{Bus, Error, ServerLink};
+use busway_core::role::Listener;
 use busway_core::settings::Within;
 use ipnet::IpNet;
 use metrics::{counter, describe_counter, describe_gauge, gauge};
@@ -14,6 +15,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep_until, timeout_at};
 
 use super::Slave;
+use super::relay::Answers;
 use crate::framing::Timing;
 use crate::meters::Meters;
 use crate::settings::{Medium, Settings};
@@ -98,7 +100,7 @@ impl TcpServer {
         let follow = async {
             loop {
                 link.changed().await;
-                changes.send_replace(link.listener().map(|listener| listener.slave));
+                changes.send_replace(link.listener());
             }
         };
         tokio::select! {
@@ -199,8 +201,8 @@ impl TcpServer {
     }
 }
 
-/// The address to answer to; `None` while the server must stay silent.
-type Address = tokio::sync::watch::Receiver<Option<u8>>;
+/// Where to listen; `None` while the server must stay silent.
+type Address = tokio::sync::watch::Receiver<Option<Listener>>;
 
 async fn converse(
     mut stream: TcpStream,
@@ -216,6 +218,8 @@ async fn converse(
     let mut bytes = [0; 1024];
     let alarm = sleep_until(idle_at.into());
     tokio::pin!(alarm);
+    let mut answers = Answers::default();
+    let mut has_closed = false;
     while !slave.listener.is_lost() && Instant::now() < idle_at {
         // The alarm is moved only when it must ring sooner, or has rung.
         let due = slave.poll_timeout().map_or(idle_at, |due| due.min(idle_at));
@@ -224,17 +228,29 @@ async fn converse(
         }
         let count = tokio::select! {
             biased;
-            count = stream.read(&mut bytes) => Some(count?),
+            // First, or a client that never stops sending would get no answers.
+            (number, reply) = answers.next() => {
+                slave.handle_relayed(number, &reply);
+                None
+            }
+            count = stream.read(&mut bytes), if !has_closed => Some(count?),
             () = &mut alarm => None,
         };
-        let (now, answering) = (Instant::now(), *address.borrow());
-        slave.set_address(answering.unwrap_or(0));
+        let now = Instant::now();
+        let answering = *address.borrow();
+        slave.listen_as(answering.unwrap_or(Listener::new(0, None)));
         match count {
-            Some(0) => break,
+            // It may have closed only its own direction, and still wait for what it has asked to
+            // read. But it may as well be gone, so nothing is written for it any more.
+            Some(0) => {
+                has_closed = true;
+                slave.give_up_relayed(|frame| !(1..=4).contains(&frame.pdu[0]));
+            }
             Some(count) => slave.handle_input(now, Some(&bytes[..count])),
             None => {}
         }
         slave.process(now, |access, data| link.serve(access, data));
+        answers.follow(&mut slave, &link);
         while let Some(reply) = slave.poll_transmit(now) {
             if answering.is_some() {
                 idle_at = now + idle;
@@ -243,6 +259,9 @@ async fn converse(
             }
         }
         slave.record(&mut meters, None);
+        if has_closed && answers.is_empty() {
+            break;
+        }
     }
     Ok(())
 }

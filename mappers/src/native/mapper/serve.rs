@@ -8,9 +8,6 @@ use super::NativeMapper;
 use crate::native::layout::Offer;
 use crate::points::value::Type;
 
-/// The exception that asks a master to try again later.
-const BUSY: Failure = Failure::Exception(6);
-
 impl NativeMapper {
     pub(super) fn answer(
         &mut self,
@@ -103,7 +100,7 @@ impl NativeMapper {
         for &(.., bus) in &writes {
             let count = writes.iter().filter(|(.., own)| *own == bus).count();
             if !self.scans[bus].engine.has_room_for(count) {
-                return Err(BUSY);
+                return Err(Failure::BUSY);
             }
         }
         for (command, data, bus) in writes {
