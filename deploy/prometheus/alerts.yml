@@ -32,6 +32,12 @@ groups:
         annotations:
           summary: Gateway {{ $labels.gateway }} has given up a write; its log says which
 
+      - alert: BuswayOutputClash
+        expr: busway_output_clashes > 0
+        labels: { severity: critical }
+        annotations:
+          summary: Two gateways on bus {{ $labels.bus }} write the same output; the status page says which
+
       - alert: BuswayPlcWithoutWatchdog
         expr: busway_dp_watchdog_off == 1
         for: 5m

@@ -158,3 +158,15 @@ tests:
           - exp_labels: { severity: warning, instance: "box", gateway: "boiler" }
             exp_annotations:
               summary: The PLC of gateway boiler has no watchdog, so its loss would not bring the safe state
+  - interval: 1m
+    input_series:
+      - series: busway_output_clashes{instance="box",bus="meters"}
+        values: 0x4 1x20
+    alert_rule_test:
+      - { alertname: BuswayOutputClash, eval_time: 4m }
+      - alertname: BuswayOutputClash
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: "box", bus: "meters" }
+            exp_annotations:
+              summary: Two gateways on bus meters write the same output; the status page says which
