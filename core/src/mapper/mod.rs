@@ -64,8 +64,9 @@ pub trait Mapper: Send {
     /// Takes in the end of the request in progress. Data has the right length.
     fn handle_reply(&mut self, cx: &mut Context<'_>, bus: usize, reply: Reply) {}
 
-    /// How much its next request needs the line. It is asked only on a bus that gateways share.
-    fn urgency(&self, bus: usize, now: Instant) -> Urgency {
+    /// How much its next request needs the line. It is asked only on a bus that gateways share, and
+    /// so also tells the mapper that others may hold its scan up.
+    fn urgency(&mut self, bus: usize, now: Instant) -> Urgency {
         Urgency::Scan
     }
 

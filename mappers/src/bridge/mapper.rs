@@ -218,7 +218,7 @@ impl Mapper for BridgeMapper {
         }
     }
 
-    fn urgency(&self, _: usize, _: Instant) -> Urgency {
+    fn urgency(&mut self, _: usize, _: Instant) -> Urgency {
         Urgency::Guest
     }
 

@@ -239,7 +239,8 @@ impl Mapper for Lmp100Mapper {
             }
             _ => {}
         }
-        self.handle_tick(cx);
+        self.publish(cx);
+        self.scanner.age(cx.image);
     }
 
     fn request_due(&self, _: usize) -> Option<Instant> {
@@ -261,11 +262,12 @@ impl Mapper for Lmp100Mapper {
     }
 
     fn handle_tick(&mut self, cx: &mut Context<'_>) {
+        self.scanner.engine.handle_tick(cx.now);
         self.publish(cx);
         self.scanner.age(cx.image);
     }
 
-    fn urgency(&self, _: usize, now: Instant) -> Urgency {
+    fn urgency(&mut self, _: usize, now: Instant) -> Urgency {
         self.scanner.engine.urgency(now)
     }
 

@@ -24,7 +24,7 @@ impl Engine {
     /// The request to send now.
     pub(crate) fn poll_request(&mut self, cx: &mut Context<'_>) -> Option<Request> {
         if self.unread_at.take_if(|at| *at <= cx.now).is_some() {
-            self.flag_unread(cx.now);
+            self.flag_unread(cx.now, "the line is kept quiet for a late reply");
         }
 
         // A register that has just been read is written back before anything can change it.
@@ -157,12 +157,20 @@ impl Engine {
         }
     }
 
+    /// Lets time pass. On a shared line, the scan may wait out another gateway's timeout.
+    pub(crate) fn handle_tick(&mut self, now: Instant) {
+        let has_waited = |due: Instant| due.max(self.started) + UNREAD_GRACE <= now;
+        if self.on_line.is_none() && self.scan_due().is_some_and(has_waited) {
+            self.flag_unread(now, "another gateway has the line");
+        }
+    }
+
     /// Inputs that have never been read are zeros, which must not pass for the device's values.
-    fn flag_unread(&mut self, now: Instant) {
+    fn flag_unread(&mut self, now: Instant, cause: &str) {
         for (index, entry) in self.entries.iter_mut().enumerate() {
-            if entry.is_live() && !entry.command.is_write() && !entry.tried {
-                let words = "not read yet: the line is kept quiet for a late reply";
-                entry.set_fault(now, Failure::Timeout, words.to_owned());
+            if entry.is_live() && !entry.command.is_write() && !entry.tried && entry.fault.is_none()
+            {
+                entry.set_fault(now, Failure::Timeout, format!("not read yet: {cause}"));
                 self.events.push_back(Event::Suspended(index));
             }
         }

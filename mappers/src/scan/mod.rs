@@ -53,6 +53,9 @@ pub(crate) struct Engine {
 
     schedule: Schedule,
     scanning: bool,
+    started: Instant,
+    /// Other gateways use the line too.
+    shares_line: bool,
     /// The command whose turn in the scan it is, through its retries.
     turn: Option<Job>,
     /// When inputs that have not been read are flagged, while the scan is held up.
@@ -137,6 +140,8 @@ impl Engine {
             events: VecDeque::new(),
             schedule: Schedule::Periods(Periods::default()),
             scanning: false,
+            started: now,
+            shares_line: false,
             turn: None,
             unread_at: None,
             queue: Vec::new(),
@@ -192,7 +197,8 @@ impl Engine {
         self.entries[index].command.enabled = false;
     }
 
-    pub(crate) fn start(&mut self) {
+    pub(crate) fn start(&mut self, now: Instant) {
+        self.started = now;
         self.scanning = true;
     }
 

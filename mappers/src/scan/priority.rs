@@ -5,8 +5,8 @@
 //! each attempt, so no write waits for another device's retries.
 //!
 //! Two limits keep the scan alive. After [`STREAK`] writes in a row, one that is a repeat lets one
-//! step of the scan pass. And while all other devices answer, a vendor's scan sends changed values
-//! at their turn, as the real device does.
+//! step of the scan pass. And while all other devices answer, a vendor's scan on a line of its own
+//! sends changed values at their turn, as the real device does.
 
 use std::time::Instant;
 
@@ -50,7 +50,8 @@ impl Engine {
     }
 
     /// How much the next attempt needs a line that other gateways want too.
-    pub(crate) fn urgency(&self, now: Instant) -> Urgency {
+    pub(crate) fn urgency(&mut self, now: Instant) -> Urgency {
+        self.shares_line = true;
         let is_between_read_and_write = self.background.is_some_and(|(serial, _)| {
             let mut jobs = self.turn.iter().chain(&self.queue);
             jobs.any(|job| job.serial == serial)
@@ -58,19 +59,15 @@ impl Engine {
         if is_between_read_and_write {
             return Urgency::Continuation;
         }
-        // A write that waits for its turn counts too: the scan ahead of it must not be held up.
         let next_attempt = self.due().map_or(now, |due| due.max(now));
-        let waiting = self
-            .queue
-            .iter()
-            .filter(|job| job.not_before.is_none_or(|at| at <= next_attempt));
-        let of_job = |job: &Job| match self.devices.misses(job.slave()) {
+        let ready = self.candidates().filter(|&(_, at)| at <= next_attempt);
+        let of_job = |(job, _): (&Job, Instant)| match self.devices.misses(job.slave()) {
             0 if job.is_owed() => Urgency::SafeState,
             // One missed reply does not delay it.
             0 | 1 => Urgency::Write,
             _ => Urgency::Scan,
         };
-        waiting.map(of_job).max().unwrap_or(Urgency::Scan)
+        ready.map(of_job).max().unwrap_or(Urgency::Scan)
     }
 
     /// When a queued write may next go.
@@ -149,7 +146,8 @@ impl Engine {
             .turn
             .as_ref()
             .is_some_and(|turn| turn.not_before.is_some());
-        let scan_is_slow = scan_is_held || self.devices.is_another_missing(job.slave());
+        let scan_is_slow =
+            scan_is_held || self.shares_line || self.devices.is_another_missing(job.slave());
         // A backlog of triggers for a dead device must not hold up the scan.
         !scan_is_slow || (job.is_once() && self.devices.is_silent(job))
     }

@@ -78,8 +78,8 @@ impl Gateway {
 
     /// What it wants of a bus that it shares.
     pub fn claim(&mut self, now: Instant, bus: usize) -> Option<Claim> {
-        let due = self.request_due(now, bus)?;
         let urgency = self.ask(now, |mapper, _| mapper.urgency(bus, now))?;
+        let due = self.request_due(now, bus)?;
         Some(Claim { due, urgency })
     }
 

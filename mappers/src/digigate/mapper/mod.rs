@@ -93,7 +93,7 @@ impl DigiGateMapper {
             )
         });
         scanner.engine.load(now, model.policy.clone(), commands);
-        scanner.engine.start();
+        scanner.engine.start(now);
         Ok(Self {
             model,
             scanner,
@@ -375,7 +375,12 @@ impl Mapper for DigiGateMapper {
         self.advance(cx);
     }
 
-    fn urgency(&self, _: usize, now: Instant) -> Urgency {
+    fn handle_tick(&mut self, cx: &mut Context<'_>) {
+        self.scanner.engine.handle_tick(cx.now);
+        self.advance(cx);
+    }
+
+    fn urgency(&mut self, _: usize, now: Instant) -> Urgency {
         self.scanner.engine.urgency(now)
     }
 

@@ -61,7 +61,7 @@ impl NativeMapper {
         let scan = |bus: usize| {
             let mut engine = Engine::new(&model.gateway, bus, now);
             engine.load(now, model.policy.clone(), []);
-            engine.start();
+            engine.start(now);
             BusScan {
                 engine,
                 tasks: Vec::new(),
@@ -410,7 +410,7 @@ impl Mapper for NativeMapper {
         self.age(cx);
     }
 
-    fn urgency(&self, bus: usize, now: Instant) -> Urgency {
+    fn urgency(&mut self, bus: usize, now: Instant) -> Urgency {
         self.scans[bus].engine.urgency(now)
     }
 

@@ -142,6 +142,29 @@ impl Pm127MasterMapper {
             }
         }
     }
+
+    /// Brings the inputs up to date.
+    fn publish(&mut self, cx: &mut Context<'_>) {
+        while let Some(event) = self.scanner.poll_event(cx) {
+            match event {
+                Event::Finished(index, result) => {
+                    let (command, offset) = &self.plan.commands[index];
+                    if result.is_ok() && !command.is_write() {
+                        let data = self.scanner.sample(cx.image, index).value.clone();
+                        cx.inputs()[*offset..][..data.len()].copy_from_slice(&data);
+                    }
+                    self.report(cx.inputs(), index, result.err());
+                }
+                Event::Suspended(index) => {
+                    self.strikes[index] = STRIKES;
+                    self.report(cx.inputs(), index, Some(Failure::Timeout));
+                }
+                Event::Output(_) | Event::ScanEnded(_) => {}
+            }
+        }
+        self.scanner.age(cx.image);
+    }
+
     /// Shows the end of a command in every Status and Exception Codes module that counts it.
     fn report(&mut self, inputs: &mut [u8], index: usize, failure: Option<Failure>) {
         self.strikes[index] = failure.map_or(0, |_| self.strikes[index].saturating_add(1));
@@ -231,7 +254,7 @@ impl Mapper for Pm127MasterMapper {
         if let Controller::Outputs(outputs) = event {
             self.handle_outputs(cx.now, outputs);
         }
-        self.handle_tick(cx);
+        self.publish(cx);
     }
 
     fn request_due(&self, _: usize) -> Option<Instant> {
@@ -242,38 +265,22 @@ impl Mapper for Pm127MasterMapper {
         let request = self.scanner.engine.poll_request(cx);
         // Seldom: inputs that could not be read in time have been flagged.
         if self.scanner.engine.has_events() {
-            self.handle_tick(cx);
+            self.publish(cx);
         }
         request
     }
 
     fn handle_reply(&mut self, cx: &mut Context<'_>, _: usize, reply: Reply) {
         self.scanner.engine.handle_reply(cx, reply);
-        self.handle_tick(cx);
+        self.publish(cx);
     }
 
     fn handle_tick(&mut self, cx: &mut Context<'_>) {
-        while let Some(event) = self.scanner.poll_event(cx) {
-            match event {
-                Event::Finished(index, result) => {
-                    let (command, offset) = &self.plan.commands[index];
-                    if result.is_ok() && !command.is_write() {
-                        let data = self.scanner.sample(cx.image, index).value.clone();
-                        cx.inputs()[*offset..][..data.len()].copy_from_slice(&data);
-                    }
-                    self.report(cx.inputs(), index, result.err());
-                }
-                Event::Suspended(index) => {
-                    self.strikes[index] = STRIKES;
-                    self.report(cx.inputs(), index, Some(Failure::Timeout));
-                }
-                Event::Output(_) | Event::ScanEnded(_) => {}
-            }
-        }
-        self.scanner.age(cx.image);
+        self.scanner.engine.handle_tick(cx.now);
+        self.publish(cx);
     }
 
-    fn urgency(&self, _: usize, now: Instant) -> Urgency {
+    fn urgency(&mut self, _: usize, now: Instant) -> Urgency {
         self.scanner.engine.urgency(now)
     }
 
