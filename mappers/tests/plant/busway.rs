@@ -13,6 +13,7 @@ use busway_modbus::internal::{Action, Master, Session, Timing};
 use busway_profibus::internal::{Gateways, Note, Rate, Responder};
 
 use crate::bench::{access, ms};
+use crate::neighbour::{DEAD_SLAVE, Neighbour};
 use crate::oracle::Oracle;
 use crate::program::STATION;
 use crate::scenario::{READS, Scenario};
@@ -31,8 +32,11 @@ pub(crate) struct Busway<'a> {
     /// How many gateways have been started.
     generation: usize,
     responder: Responder,
-    behind: Behind,
+    behind: BehindStation,
+    pub(crate) neighbour: Option<Neighbour>,
+    /// The times of the bus's own settings, and of those that the line has now.
     timing: Timing,
+    present_timing: Timing,
     pub(crate) session: Session,
     /// The request that the session has.
     pub(crate) asked: Option<Request>,
@@ -41,8 +45,8 @@ pub(crate) struct Busway<'a> {
     /// When a stop or a reload may give up.
     stop_limit: Instant,
     tick: Instant,
-    /// The driver is new, and opens its port or connection.
-    pub(crate) is_new_driver: bool,
+    /// The gateway is new. Unless a neighbour has kept it, so is the driver, which opens its link.
+    pub(crate) is_new_gateway: bool,
     /// How many frames have been sent, and how many requests have ended.
     pub(crate) transactions: u64,
     pub(crate) ended: u64,
@@ -56,13 +60,13 @@ pub(crate) enum Life {
     Stopped,
 }
 
-struct Behind {
+struct BehindStation {
     gateway: Gateway,
     now: Instant,
     frames: Vec<Vec<u8>>,
 }
 
-impl Gateways for Behind {
+impl Gateways for BehindStation {
     fn snapshot(&mut self, _: StationAddress) -> Snapshot {
         self.gateway.snapshot()
     }
@@ -87,19 +91,24 @@ impl<'a> Busway<'a> {
             life: Life::Running,
             generation: 0,
             responder: Responder::new(now, Rate::of(DP_LINE.baud), None),
-            behind: Behind {
+            behind: BehindStation {
                 gateway: Gateway::new(scenario.plans[0].clone(), now),
                 now,
                 frames: Vec::new(),
             },
+            neighbour: scenario
+                .neighbour
+                .clone()
+                .map(|plan| Neighbour::new(now, plan)),
             timing,
+            present_timing: timing,
             session: Session::new(now, Master::new(timing)),
             asked: None,
             request_due: None,
             born: now,
             stop_limit: now,
             tick: now,
-            is_new_driver: true,
+            is_new_gateway: true,
             transactions: 0,
             ended: 0,
         };
@@ -125,15 +134,17 @@ impl<'a> Busway<'a> {
     pub(crate) fn start(&mut self, now: Instant) {
         let plan = self.scenario.plans[self.generation % 2].clone();
         self.behind.gateway = Gateway::new(plan, now);
-        self.session = Session::new(now, Master::new(self.timing));
+        if self.neighbour.is_none() {
+            self.session = Session::new(now, Master::new(self.timing));
+            self.asked = None;
+        }
         self.attach(now);
     }
 
     fn attach(&mut self, now: Instant) {
         self.generation += 1;
         self.life = Life::Running;
-        self.asked = None;
-        self.is_new_driver = true;
+        self.is_new_gateway = true;
         self.oracle.gateway_starts(now);
         if self.scenario.has_plc() {
             let identity = self.scenario.plans[0].blueprint.identity();
@@ -198,7 +209,7 @@ impl<'a> Busway<'a> {
         self.request_due = None;
         loop {
             self.follow_stop(now);
-            if self.life == Life::Stopped || self.is_new_driver {
+            if self.life == Life::Stopped || self.is_new_gateway {
                 return None;
             }
             if self.session.free_at().is_none() {
@@ -222,6 +233,12 @@ impl<'a> Busway<'a> {
                     ),
                 );
                 self.ended += 1;
+                if let Some(neighbour) = &mut self.neighbour
+                    && neighbour.take_reply(now, &reply)
+                {
+                    self.oracle.neighbours_request_ends(&reply);
+                    continue;
+                }
                 self.oracle.request_ends(&request, &reply);
                 self.behind.gateway.handle_reply(now, 0, reply);
             } else if !self.take_request(now) {
@@ -238,8 +255,13 @@ impl<'a> Busway<'a> {
         if self.request_due.is_some() {
             return false;
         }
-        match self.behind.gateway.next_request(now, 0) {
+        let next = match &mut self.neighbour {
+            Some(neighbour) => neighbour.next_request(now, &mut self.behind.gateway),
+            None => self.behind.gateway.next_request(now, 0),
+        };
+        match next {
             Next::Send(request) => {
+                self.switch_line(now, &request);
                 self.session.submit(now, &request);
                 self.asked = Some(request);
             }
@@ -253,6 +275,17 @@ impl<'a> Busway<'a> {
             Next::Nothing => {}
         }
         self.asked.is_some()
+    }
+
+    /// On a shared line, each gateway has its own settings.
+    fn switch_line(&mut self, now: Instant, request: &Request) {
+        let wanted = request
+            .line
+            .map_or(self.timing, |line| Timing::serial(line, None));
+        if self.neighbour.is_some() && wanted != self.present_timing {
+            self.present_timing = wanted;
+            self.session.set_timing(now, wanted);
+        }
     }
 
     fn trace(&self, now: Instant, words: Arguments<'_>) {
@@ -273,6 +306,11 @@ impl<'a> Busway<'a> {
             ..
         } = self.asked.as_ref().unwrap();
         self.trace(now, format_args!("{access} of slave {slave} {data:?}"));
+        if self.neighbour.as_ref().is_some_and(|other| other.has_line) {
+            return self
+                .oracle
+                .neighbours_request_leaves(self.asked.as_ref().unwrap(), *slave == DEAD_SLAVE);
+        }
         if self.oracle.is_unread() {
             self.check_status(now);
         }

@@ -14,6 +14,7 @@ use busway_profibus::internal::sap;
 use crate::bench::ms;
 use crate::busway::{Busway, Life};
 use crate::given_up::GivenUp;
+use crate::neighbour::{self, Neighbour};
 use crate::program::{Program, announcement};
 use crate::scenario::{Kind, READS, Scenario, TIMEOUT};
 use crate::setting;
@@ -299,6 +300,8 @@ impl<'a> Run<'a> {
                 .oracle
                 .device_takes(slave, address, &request.data);
             Reply::Written
+        } else if address == neighbour::REGISTER {
+            Reply::registers(&[neighbour::VALUE])
         } else {
             Reply::registers(&[self.busway.oracle.device_gives(slave, address)])
         };
@@ -340,13 +343,17 @@ impl<'a> Run<'a> {
                 .replies
                 .iter()
                 .any(|(_, slave, _)| *slave == request.slave);
-            let hears = !is_busy && (request.slave == 1 || self.slave_2_is_there);
+            let hears =
+                !is_busy && (request.slave == 1 || (request.slave == 2 && self.slave_2_is_there));
             self.unanswered = hears.then_some(request);
         }
-        if std::mem::take(&mut self.busway.is_new_driver) {
-            self.unanswered = None;
-            if self.port_is_there {
-                self.busway.session.handle_opened(now);
+        if std::mem::take(&mut self.busway.is_new_gateway) {
+            let is_new_driver = self.busway.neighbour.is_none() || self.busway.ended == 0;
+            if is_new_driver {
+                self.unanswered = None;
+                if self.port_is_there {
+                    self.busway.session.handle_opened(now);
+                }
             }
             if self.scenario.has_plc() && self.plc != PlcState::Lost {
                 self.start_up(self.plc);
@@ -371,10 +378,14 @@ impl<'a> Run<'a> {
         }
         self.slave_2_is_there = true;
         self.change_inputs();
+        let calm_since = self.now;
         let is_settled = |run: &Self| {
             let busway = &run.busway;
             let has_inputs = !busway.is_exchanging() || busway.oracle.are_current(&busway.inputs());
+            let is_served = |other: &Neighbour| other.served > Some(calm_since);
+            let is_fair = busway.life == Life::Stopped || busway.neighbour.iter().all(is_served);
             matches!(busway.life, Life::Running | Life::Stopped)
+                && is_fair
                 && has_inputs
                 && busway.oracle.undelivered().is_none()
         };
@@ -443,15 +454,22 @@ fn explore(scenario: &Scenario, opening: Opening, events: &mut Vec<Event>, depth
     states
 }
 
-fn check(profile: &'static str, kind: Kind) {
-    let depth = setting("PLANT_DEPTH", 2);
+fn check(profile: &'static str, kind: Kind, is_shared: bool) {
+    let depth = if is_shared {
+        setting("PLANT_SHARED_DEPTH", 1)
+    } else {
+        setting("PLANT_DEPTH", 2)
+    };
     let mut states = 0;
     // Triggered writes have no safe state.
     for hold in [false, true]
         .into_iter()
         .take(if kind.is_triggered() { 1 } else { 2 })
     {
-        let scenario = Scenario::new(profile, &[kind; 2], hold);
+        let mut scenario = Scenario::new(profile, &[kind; 2], hold);
+        if is_shared {
+            scenario = scenario.with_neighbour();
+        }
         for opening in [
             Opening::Started,
             Opening::Running,
@@ -465,16 +483,24 @@ fn check(profile: &'static str, kind: Kind) {
         states > 5_u64.pow(depth as u32),
         "too few events could happen"
     );
-    println!("{profile}, {kind:?}: {states} states to depth {depth}");
+    println!("{profile}, {kind:?}, shared = {is_shared}: {states} states to depth {depth}");
 }
 
 macro_rules! kinds_of_write {
-    ($($test:ident: $profile:literal $kind:ident),*) => {$(
-        #[test]
-        fn $test() {
-            check($profile, Kind::$kind);
-        }
-    )*};
+    ($($test:ident: $profile:literal $kind:ident),*) => {
+        $(
+            #[test]
+            fn $test() {
+                check($profile, Kind::$kind, false);
+            }
+        )*
+        mod shared_line {$(
+            #[test]
+            fn $test() {
+                super::check($profile, super::Kind::$kind, true);
+            }
+        )*}
+    };
 }
 
 kinds_of_write!(

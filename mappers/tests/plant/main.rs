@@ -1,7 +1,8 @@
 //! The real DP responder, gateway, mapper and Modbus state machines of every profile, in virtual
 //! time, between a PLC and devices. One oracle judges two ways of making trouble:
 //!
-//! - `exhaustive` tries every order of events up to `PLANT_DEPTH`.
+//! - `exhaustive` tries every order of events up to `PLANT_DEPTH`; and up to `PLANT_SHARED_DEPTH`
+//!   with a `neighbour` on the line.
 //! - `random` runs a seeded plant on wires that spoil bytes. `PLANT_TRANSACTIONS` sets how many
 //!   Modbus transactions each profile runs, and `PLANT_SEED` the first seed.
 //!
@@ -15,6 +16,7 @@ mod busway;
 mod exhaustive;
 mod field;
 mod given_up;
+mod neighbour;
 mod oracle;
 mod plc;
 mod program;

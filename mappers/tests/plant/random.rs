@@ -216,7 +216,7 @@ impl<'a> Plant<'a> {
             self.field
                 .carry_out(self.now, action, &mut self.busway.session);
         }
-        if std::mem::take(&mut self.busway.is_new_driver) {
+        if std::mem::take(&mut self.busway.is_new_gateway) {
             self.field.close(self.now);
         }
     }
@@ -239,7 +239,7 @@ impl<'a> Plant<'a> {
             }
             reply
         });
-        busway.is_new_driver = false;
+        busway.is_new_gateway = false;
         busway.poll_line(now);
 
         master.handle_timeout(now);

@@ -41,6 +41,8 @@ pub(crate) struct Scenario {
     pub(crate) hold: bool,
     /// The gateway, and the same with another setting: a reload goes from one to the other.
     pub(crate) plans: [Arc<GatewayPlan>; 2],
+    /// The gateway that shares the line, if any.
+    pub(crate) neighbour: Option<Arc<GatewayPlan>>,
     /// The PLC's project, and the one with new parameters.
     pub(crate) projects: [Project; 2],
 }
@@ -82,8 +84,15 @@ impl Scenario {
             kinds: kinds.to_vec(),
             hold,
             plans: sites.map(|site| site.gateways[0].clone()),
+            neighbour: None,
             projects,
         }
+    }
+
+    pub(crate) fn with_neighbour(mut self) -> Self {
+        let text = site(self.profile, &self.kinds, self.hold, false) + &crate::neighbour::tables();
+        self.neighbour = Some(load(&text, &[]).unwrap().gateways[1].clone());
+        self
     }
 
     pub(crate) fn has_plc(&self) -> bool {

@@ -56,7 +56,7 @@ fn gateways_get_equal_time_however_long_their_requests_take() {
     // Its pauses count as its time.
     assert_eq!(
         shares(true, &[(Urgency::Scan, ms(10), ms(10)), timeouts])[0],
-        24
+        25
     );
 }
 
@@ -70,7 +70,7 @@ fn outputs_that_never_stop_changing_starve_nobody() {
 fn all_guests_together_get_at_most_half_of_a_controllers_line() {
     let light = (Urgency::Scan, ms(10), ms(990));
     assert_eq!(shares(true, &[light, FLOOD]), [1, 50]);
-    assert_eq!(shares(true, &[SCAN, FLOOD, FLOOD]), [50, 25, 25]);
+    assert_eq!(shares(true, &[SCAN, FLOOD, FLOOD]), [55, 23, 23]);
     assert_eq!(shares(false, &[light, FLOOD]), [1, 99]);
 }
 

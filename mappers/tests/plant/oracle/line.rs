@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use busway_core::role::{Failure, Reply, Request};
 
-use super::{Oracle, Progress, Target, Wish};
+use super::{Oracle, Progress, Target, Wanted};
 use crate::scenario::{ATTEMPTS, Kind, READS};
 
 /// After this many writes in a row, a read may go ahead of the next.
@@ -17,7 +17,8 @@ impl Oracle<'_> {
     /// The first byte of a request leaves. `is_scanning` says whether inputs are wanted.
     pub(crate) fn request_leaves(&mut self, now: Instant, request: &Request, is_scanning: bool) {
         self.unread_since = None;
-        self.check_nothing_waits(request);
+        let goes_to_the_dead = self.devices[usize::from(request.slave) - 1].known_misses > 1;
+        self.check_nothing_waits(request, goes_to_the_dead);
         if !request.access.function().is_write() {
             self.on_line = None;
             // The read of an output's register is a part of its write.
@@ -41,6 +42,18 @@ impl Oracle<'_> {
         let value = target.value_in(&request.data);
         self.lost += target.check_write(value);
         self.on_line = Some(index);
+    }
+
+    /// The first byte of another gateway's request leaves. Rule 5 holds for it too.
+    pub(crate) fn neighbours_request_leaves(&self, request: &Request, goes_to_the_dead: bool) {
+        self.check_nothing_waits(request, goes_to_the_dead);
+    }
+
+    pub(crate) fn neighbours_request_ends(&mut self, reply: &Reply) {
+        // Without a port, no device could have read its inputs.
+        if *reply == Reply::Failed(Failure::Unavailable) {
+            self.unread_since = None;
+        }
     }
 
     /// A request has ended, on the line or for want of one.
@@ -117,12 +130,11 @@ impl Oracle<'_> {
 
     /// Rule 5: no request goes to a dead device, while a live one waits for a changed or safe value.
     /// And no read at all goes ahead of a safe value.
-    fn check_nothing_waits(&self, request: &Request) {
+    fn check_nothing_waits(&self, request: &Request, goes_to_the_dead: bool) {
         let is_read = !request.access.function().is_write();
         if self.writes_in_a_row >= WRITES_BEFORE_A_READ {
             return;
         }
-        let goes_to_the_dead = self.devices[usize::from(request.slave) - 1].known_misses > 1;
         for target in &self.targets {
             let is_live = self.devices[usize::from(target.slave) - 1].misses <= 1;
             let is_behind_commands = self
@@ -134,7 +146,7 @@ impl Oracle<'_> {
             if !is_live || !is_waiting || is_behind_commands {
                 continue;
             }
-            let is_safe = matches!(target.wish, Wish::Safe(_)) && target.kind != Kind::Bit;
+            let is_safe = matches!(target.wanted, Wanted::Safe(_)) && target.kind != Kind::Bit;
             let passes_it =
                 (goes_to_the_dead && request.slave != target.slave) || (is_safe && is_read);
             assert!(
@@ -162,14 +174,14 @@ impl Target {
 
         if position.is_some() {
             self.commands[0].attempts += 1;
-            if self.wish == Wish::Real(value) {
+            if self.wanted == Wanted::Real(value) {
                 self.progress = Progress::Tried;
             }
         } else {
-            let is_asked = match self.wish {
-                Wish::Real(_) if self.kind == Kind::Foreign => false,
-                Wish::Real(wanted) | Wish::Safe(wanted) => value == wanted,
-                Wish::None => false,
+            let is_asked = match self.wanted {
+                Wanted::Real(_) if self.kind == Kind::Foreign => false,
+                Wanted::Real(wanted) | Wanted::Safe(wanted) => value == wanted,
+                Wanted::None => false,
             };
             let rule = match self.kind {
                 Kind::Pulse | Kind::Handshake => "2 or 3",
@@ -205,11 +217,11 @@ impl Target {
             }
             return u64::from(is_over && *reply != Reply::Written);
         }
-        match (reply, self.wish) {
-            (Reply::Failed(Failure::Exception(1..=3)), Wish::Safe(safe)) if safe == value => {
+        match (reply, self.wanted) {
+            (Reply::Failed(Failure::Exception(1..=3)), Wanted::Safe(safe)) if safe == value => {
                 self.progress = Progress::Refused
             }
-            (Reply::Failed(Failure::Exception(_)), Wish::Real(wanted) | Wish::Safe(wanted))
+            (Reply::Failed(Failure::Exception(_)), Wanted::Real(wanted) | Wanted::Safe(wanted))
                 if wanted == value && self.progress == Progress::Unsent =>
             {
                 self.progress = Progress::Tried

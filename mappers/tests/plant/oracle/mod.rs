@@ -40,17 +40,17 @@ struct Target {
     kind: Kind,
     slave: u8,
     address: u16,
-    wish: Wish,
+    wanted: Wanted,
     /// What the device has.
     has: Option<u16>,
-    /// How the attempts to deliver the wish have gone.
+    /// How the attempts to deliver it have gone.
     progress: Progress,
     /// The one-time writes that have been asked for and have not ended, oldest first.
     commands: VecDeque<Command>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Wish {
+enum Wanted {
     None,
     /// The owner stands behind this value.
     Real(u16),
@@ -94,7 +94,7 @@ impl<'a> Oracle<'a> {
                         kind,
                         slave,
                         address,
-                        wish: Wish::None,
+                        wanted: Wanted::None,
                         has: None,
                         progress: Progress::Unsent,
                         commands: VecDeque::new(),
@@ -153,7 +153,7 @@ impl<'a> Oracle<'a> {
                 Kind::Pulse if bit && !before => self.ask_once(output, value),
                 Kind::Handshake if bit != before => self.ask_once(output, value),
                 Kind::Pulse | Kind::Handshake => {}
-                _ => self.target_of(output).set_wish(Wish::Real(value)),
+                _ => self.target_of(output).set_wanted(Wanted::Real(value)),
             }
         }
     }
@@ -161,21 +161,21 @@ impl<'a> Oracle<'a> {
     /// The gateway has acknowledged a SCADA's write.
     pub(crate) fn scada_writes(&mut self, output: usize, value: u16) {
         self.ask_once(output, value);
-        self.target_of(output).set_wish(Wish::Real(value));
+        self.target_of(output).set_wanted(Wanted::Real(value));
     }
 
     /// The owner has no real outputs any more: Clear, a loss, new parameters, a reload or a stop.
     pub(crate) fn owner_leaves(&mut self) {
         for target in &mut self.targets {
-            match (target.wish, self.scenario.hold) {
-                (Wish::Real(_), false) => target.set_wish(Wish::Safe(0)),
+            match (target.wanted, self.scenario.hold) {
+                (Wanted::Real(_), false) => target.set_wanted(Wanted::Safe(0)),
                 // A SCADA's command is not held by repeating it.
-                (Wish::Real(_), true) if target.kind == Kind::Foreign => {}
-                (Wish::Real(value), true) => {
-                    target.wish = Wish::Safe(value);
+                (Wanted::Real(_), true) if target.kind == Kind::Foreign => {}
+                (Wanted::Real(value), true) => {
+                    target.wanted = Wanted::Safe(value);
                     target.progress = Progress::Tried;
                 }
-                (Wish::None | Wish::Safe(_), _) => {}
+                (Wanted::None | Wanted::Safe(_), _) => {}
             }
         }
     }
@@ -195,7 +195,7 @@ impl<'a> Oracle<'a> {
         }
         let unfinished = self.undelivered().is_some();
         for target in &mut self.targets {
-            target.wish = Wish::None;
+            target.wanted = Wanted::None;
             target.commands.clear();
         }
         self.lost += u64::from(unfinished);
@@ -237,10 +237,10 @@ impl<'a> Oracle<'a> {
     pub(crate) fn master_polls(&mut self, output: usize, value: u16) {
         let target = self.target_of(output);
         // Zeros are all that it can be given before the first outputs, and after a reload.
-        let is_right = match target.wish {
-            Wish::Real(wanted) => value == wanted,
-            Wish::Safe(held) => value == held || value == 0,
-            Wish::None => value == 0,
+        let is_right = match target.wanted {
+            Wanted::Real(wanted) => value == wanted,
+            Wanted::Safe(held) => value == held || value == 0,
+            Wanted::None => value == 0,
         };
         assert!(is_right, "rule 1: {value} was served for {target:?}");
         target.has = Some(value);
@@ -280,9 +280,9 @@ impl<'a> Oracle<'a> {
 const BACKGROUND: u16 = 0xA500;
 
 impl Target {
-    fn set_wish(&mut self, wish: Wish) {
-        if self.wish != wish {
-            self.wish = wish;
+    fn set_wanted(&mut self, wanted: Wanted) {
+        if self.wanted != wanted {
+            self.wanted = wanted;
             self.progress = Progress::Unsent;
         }
     }
@@ -303,13 +303,13 @@ impl Target {
 
     /// Whether the device lacks a value that has to reach it, however long that takes.
     fn lacks_its_value(&self) -> bool {
-        match self.wish {
-            Wish::None => false,
-            Wish::Real(_) if self.kind == Kind::Foreign => false,
-            Wish::Safe(_) if self.progress == Progress::Refused || self.kind == Kind::Polled => {
+        match self.wanted {
+            Wanted::None => false,
+            Wanted::Real(_) if self.kind == Kind::Foreign => false,
+            Wanted::Safe(_) if self.progress == Progress::Refused || self.kind == Kind::Polled => {
                 false
             }
-            Wish::Real(value) | Wish::Safe(value) => self.has != Some(value),
+            Wanted::Real(value) | Wanted::Safe(value) => self.has != Some(value),
         }
     }
 }

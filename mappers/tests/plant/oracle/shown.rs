@@ -5,11 +5,13 @@ use std::time::{Duration, Instant};
 use busway_core::image::Quality;
 use busway_core::mapper::Row;
 
-use super::{Oracle, Target, Wish, word};
+use super::{Oracle, Target, Wanted, word};
 use crate::scenario::{Kind, READS};
 
 /// By this time after its start, a real device has read its inputs or flagged them.
 const UNREAD_LIMIT: Duration = Duration::from_millis(380);
+/// While a neighbour has the line, only the gateway's tick can flag them.
+const TICK: Duration = Duration::from_millis(250);
 
 impl Oracle<'_> {
     /// Something that must happen and has not: a value that has not arrived, or a one-time write
@@ -27,7 +29,8 @@ impl Oracle<'_> {
     /// Once all is calm: an output that has its value and is not shown as good.
     pub(crate) fn not_shown_as_good(&self, rows: &[Row]) -> Option<String> {
         self.targets.iter().find_map(|target| {
-            let must_be_good = matches!(target.wish, Wish::Real(_)) && target.kind != Kind::Foreign;
+            let must_be_good =
+                matches!(target.wanted, Wanted::Real(_)) && target.kind != Kind::Foreign;
             let row = rows.iter().find(|row| target.is_shown_by(row))?;
             (must_be_good && row.quality != Quality::Good).then(|| format!("rule 7: {row:?}"))
         })
@@ -54,14 +57,14 @@ impl Oracle<'_> {
             .filter(|target| target.kind != Kind::Polled)
         {
             let shown = || rows.iter().filter(|row| target.is_shown_by(row));
-            if let Wish::Real(wanted) | Wish::Safe(wanted) = target.wish {
+            if let Wanted::Real(wanted) | Wanted::Safe(wanted) = target.wanted {
                 let is_good = shown().any(|row| row.quality == Quality::Good);
                 assert!(
                     !is_good || target.has == Some(wanted),
                     "rule 7: it is shown as good: {target:?}"
                 );
             }
-            if matches!(target.wish, Wish::Safe(_))
+            if matches!(target.wanted, Wanted::Safe(_))
                 && target.lacks_its_value()
                 && target.commands.is_empty()
             {
@@ -69,12 +72,17 @@ impl Oracle<'_> {
                 assert!(is_owed, "rule 4: it is not shown as owed: {target:?}");
             }
         }
+        let tick = self
+            .scenario
+            .neighbour
+            .as_ref()
+            .map_or(Duration::ZERO, |_| TICK);
         // Only a native gateway has a quality for "never read" that its PLC can see.
         if plc_reads
             && self.scenario.profile != "native"
             && self
                 .unread_since
-                .is_some_and(|since| now > since + UNREAD_LIMIT)
+                .is_some_and(|since| now > since + UNREAD_LIMIT + tick)
         {
             for row in rows.iter().filter(|row| row.registers.starts_with("read")) {
                 assert_eq!(
