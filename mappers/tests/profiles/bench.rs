@@ -2,13 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use busway_core::driver::{Bus, Driver, Error, Info, Subscriber, SubscriberLink};
 use busway_core::internal::{Catalog, Export, Gateway, GatewayStatus, Next, Site};
 use busway_core::mapper::LampState;
 use busway_core::role::{
-    Access, Area, Departure, Failure, Function, Reply, Report, Request, Verdict,
+    Access, Area, Departure, Failure, Function, PendingReply, Reply, Report, Request, Verdict,
 };
 use busway_gsd::Gsd;
 use busway_mappers::internal::{MAPPERS, PROFILES, Project};
@@ -141,6 +143,9 @@ impl Devices {
         if self.ignored.range(access.range()).next().is_some() {
             return Reply::Failed(Failure::Timeout);
         }
+        if access == Access::OTHER {
+            return Reply::Data(data.to_vec());
+        }
         let mut read = vec![0; access.data_len()];
         for (index, address) in access.range().enumerate() {
             match (access.function().is_write(), area.holds_bits()) {
@@ -168,6 +173,35 @@ impl Devices {
         } else {
             Reply::Data(read)
         }
+    }
+}
+
+/// The asker's end of a reply that comes later.
+#[derive(Clone)]
+pub(crate) struct Ticket {
+    is_awaited: Arc<AtomicBool>,
+    reply: Arc<OnceLock<Reply>>,
+}
+
+impl Ticket {
+    pub(crate) fn open() -> (Self, PendingReply) {
+        let ticket = Self {
+            is_awaited: Arc::new(AtomicBool::new(true)),
+            reply: Arc::default(),
+        };
+        let slot = ticket.reply.clone();
+        let pending = PendingReply::new(ticket.is_awaited.clone(), move |reply| {
+            slot.set(reply).unwrap()
+        });
+        (ticket, pending)
+    }
+
+    pub(crate) fn reply(&self) -> Option<Reply> {
+        self.reply.get().cloned()
+    }
+
+    pub(crate) fn withdraw(&self) {
+        self.is_awaited.store(false, Ordering::Release);
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod bench;
 mod master;
+mod other_functions;
 mod properties;
 mod session;
 mod slave;
