@@ -28,6 +28,7 @@ macro_rules! every_way {
     )*};
 }
 
+mod bridge;
 mod commands;
 mod commissioning;
 mod coprocessor;
@@ -41,4 +42,6 @@ mod peers;
 mod plugins;
 mod released;
 mod service;
+mod shared_line;
+mod subscribers;
 mod tcp;

@@ -1,10 +1,8 @@
 //! Against pyprofibus, pymodbus and mbpoll.
 
-use std::process::Command;
-
 use busway_mappers::internal::Project;
 use rig::gateway::*;
-use rig::peer::Peer;
+use rig::peer::{Peer, mbpoll};
 use rig::project::{READ, exported, lmp};
 use rig::wire::{Worker, null_modem};
 use rig::*;
@@ -320,21 +318,6 @@ fn pm_127_slave_serves_every_framing(drivers: Drivers) {
         assert_eq!(client.ask(&json!([0, 6, 0, 9])), Value::Null);
         plc.expect(&[], &[0x06, 0x80, 0, 9, 5, 6]);
     }
-}
-
-fn mbpoll(words: &str) -> (i32, String) {
-    let (code, out, error) = outcome(
-        Command::new("mbpoll")
-            .args(["-1", "-q", "-0", "-o", "10"])
-            .args(words.split(' ')),
-    );
-    (
-        code,
-        (out + &error)
-            .split_whitespace()
-            .collect::<Vec<_>>()
-            .join(" "),
-    )
 }
 
 fn pm_127_slave_serves_mbpoll(drivers: Drivers) {

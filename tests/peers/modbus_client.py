@@ -18,6 +18,16 @@ def transact(client: Any, slave: int, function: int, start: int, argument: Any) 
             reply = getattr(client, READS[function])(start, count=argument, device_id=slave)
         elif function in WRITES:
             reply = getattr(client, WRITES[function])(start, argument, device_id=slave, no_response_expected=slave == 0)
+        elif function == 17:
+            reply = client.report_device_id(device_id=slave)
+        elif function == 22:
+            reply = client.mask_write_register(
+                address=start, and_mask=argument[0], or_mask=argument[1], device_id=slave
+            )
+        elif function == 23:
+            reply = client.readwrite_registers(
+                read_address=start, read_count=len(argument), write_address=start, values=argument, device_id=slave
+            )
         else:
             reply = client.read_exception_status(device_id=slave)
     except ModbusIOException:
@@ -26,8 +36,10 @@ def transact(client: Any, slave: int, function: int, start: int, argument: Any) 
         return None
     if reply.isError():
         return reply.exception_code
-    if function in WRITES:
+    if function in WRITES or function == 22:
         return "ok"
+    if function == 17:
+        return reply.identifier[:8].decode()
     return [int(bit) for bit in reply.bits[:argument]] if function <= 2 else reply.registers
 
 

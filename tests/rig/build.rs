@@ -72,7 +72,7 @@ pub fn rust_crate(name: &str, manifest: &Path, source: &Path) -> PathBuf {
     let manifest = std::fs::read_to_string(manifest).unwrap();
     let manifest = manifest
         .replace("../../", repository("").to_str().unwrap())
-        .replace("busway-scale", name);
+        .replacen("name = \"busway-", &format!("name = \"{name}\" # "), 1);
     std::fs::write(folder.join("Cargo.toml"), manifest).unwrap();
     std::fs::copy(source, folder.join("src/lib.rs")).unwrap();
     std::fs::copy(repository("Cargo.lock"), folder.join("Cargo.lock")).unwrap();

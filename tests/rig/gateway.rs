@@ -204,6 +204,11 @@ impl Gateway {
             .to_owned()
     }
 
+    /// The address of its Modbus TCP server.
+    pub fn server(&self) -> String {
+        self.wait_for_log("listening on ")
+    }
+
     pub fn get(&self, path: &str) -> (u16, String) {
         request(&self.http(), &format!("GET {path} HTTP/1.0\r\n\r\n"))
     }

@@ -4,6 +4,7 @@
 
 pub mod board;
 pub mod build;
+pub mod client;
 pub mod device;
 pub mod gateway;
 pub mod master;

@@ -2,17 +2,24 @@
 
 use std::fmt::Write as _;
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Instant;
 
 use super::gateway::{Drivers, Site};
 
 /// Its devices stay until the process ends.
 pub struct Network {
     pub site: Site,
-    /// How many requests each device has answered.
-    pub replies: Vec<Arc<AtomicUsize>>,
+    pub devices: Vec<Arc<Device>>,
+}
+
+pub struct Device {
+    pub address: SocketAddr,
+    pub replies: AtomicUsize,
+    /// The longest time between two requests, in microseconds.
+    pub longest_pause: AtomicUsize,
 }
 
 impl Network {
@@ -21,7 +28,7 @@ impl Network {
     pub fn new(devices: usize, points: usize, is_dead: fn(usize) -> bool) -> Self {
         let mut tables = String::new();
         let mut map = String::from("name,bus,slave,address,type,period\n");
-        let mut replies = Vec::new();
+        let mut all = Vec::new();
         for device in 0..devices {
             let listener = TcpListener::bind("127.0.0.1:0").unwrap();
             let address = listener.local_addr().unwrap();
@@ -33,11 +40,15 @@ impl Network {
             for point in 0..points {
                 writeln!(map, "d{device}p{point},b{device},1,holding:{point},u16,1s").unwrap();
             }
-            let count = Arc::new(AtomicUsize::new(0));
-            replies.push(count.clone());
+            let own = Arc::new(Device {
+                address,
+                replies: AtomicUsize::new(0),
+                longest_pause: AtomicUsize::new(0),
+            });
+            all.push(own.clone());
             std::thread::spawn(move || {
                 for stream in listener.incoming().flatten() {
-                    answer(stream, is_dead(device), &count);
+                    answer(stream, is_dead(device), &own);
                 }
             });
         }
@@ -49,34 +60,36 @@ impl Network {
         .unwrap();
         let site = Site::new(Drivers::Bundled, &tables);
         std::fs::write(site.path("map.csv"), map).unwrap();
-        Self { site, replies }
+        Self { site, devices: all }
     }
 
     /// How many devices have answered.
     pub fn heard(&self) -> usize {
-        let counts = self.replies.iter();
-        counts
-            .filter(|count| count.load(Ordering::Relaxed) > 0)
-            .count()
+        self.replies().filter(|&count| count > 0).count()
     }
 
-    pub fn total_replies(&self) -> usize {
-        self.replies
+    /// How many requests each device has answered.
+    pub fn replies(&self) -> impl Iterator<Item = usize> {
+        self.devices
             .iter()
-            .map(|count| count.load(Ordering::Relaxed))
-            .sum()
+            .map(|device| device.replies.load(Ordering::Relaxed))
     }
 }
 
 /// Answers each read with registers that all change from one reply to the next.
-fn answer(mut stream: TcpStream, is_dead: bool, count: &AtomicUsize) {
+fn answer(mut stream: TcpStream, is_dead: bool, device: &Device) {
+    let mut latest = Instant::now();
     let mut request = [0; 12];
     while stream.read_exact(&mut request).is_ok() {
+        let pause = std::mem::replace(&mut latest, Instant::now()).elapsed();
+        device
+            .longest_pause
+            .fetch_max(pause.as_micros() as usize, Ordering::Relaxed);
         if is_dead {
             continue;
         }
         let length = 2 * request[11];
-        let value = count.fetch_add(1, Ordering::Relaxed) as u8;
+        let value = device.replies.fetch_add(1, Ordering::Relaxed) as u8;
         let mut reply = vec![request[0], request[1], 0, 0, 0, length + 3, 1, 3, length];
         reply.resize(reply.len() + usize::from(length), value);
         if stream.write_all(&reply).is_err() {

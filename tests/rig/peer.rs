@@ -6,6 +6,7 @@ use std::process::{Child, ChildStdout, Command, Stdio};
 use serde_json::Value;
 
 use super::build::repository;
+use super::gateway::outcome;
 
 pub struct Peer(Child, BufReader<ChildStdout>);
 
@@ -47,4 +48,20 @@ impl Drop for Peer {
         let _ = self.0.kill();
         let _ = self.0.wait();
     }
+}
+
+/// The exit code and the words of one poll.
+pub fn mbpoll(words: &str) -> (i32, String) {
+    let (code, out, error) = outcome(
+        Command::new("mbpoll")
+            .args(["-1", "-q", "-0", "-o", "10"])
+            .args(words.split(' ')),
+    );
+    (
+        code,
+        (out + &error)
+            .split_whitespace()
+            .collect::<Vec<_>>()
+            .join(" "),
+    )
 }
