@@ -4,6 +4,7 @@
 //!
 //! The sides of a comparison take turns, since a machine's noise comes in spells.
 
+mod bridge;
 mod dp;
 mod footprint;
 mod modbus;
@@ -11,7 +12,7 @@ mod native;
 mod samples;
 mod scale;
 
-const BENCHMARKS: [(&str, fn()); 10] = [
+const BENCHMARKS: [(&str, fn()); 13] = [
     ("reply", dp::reply),
     ("scan", modbus::scan),
     ("slave", modbus::slave),
@@ -22,6 +23,9 @@ const BENCHMARKS: [(&str, fn()); 10] = [
     ("realtime", dp::real_time),
     ("points", footprint::points),
     ("devices", scale::devices),
+    ("collectd", scale::collectd),
+    ("pause", scale::pause),
+    ("bridge", bridge::bridge),
 ];
 
 fn main() {
