@@ -6,16 +6,17 @@
 use std::time::{Duration, Instant};
 
 use crate::mapper::Urgency;
-use crate::role::{Line, Reply, Request};
+use crate::role::{Failure, Line, Reply, Request};
 
 /// How many changed values may go out of turn in a row. Each request of another gateway earns one back.
 const BURST: u32 = 8;
 /// The longest that the line stays idle for an urgent request that is about to be due. It covers
 /// the frame gap at 300 baud, and the pause between two safe values.
 const URGENT_WAIT: Duration = Duration::from_millis(150);
-/// The same for a scan that only pauses between its requests, while others are far ahead of it.
-const SCAN_WAIT: Duration = Duration::from_millis(50);
-/// That wait takes at most this part of the others' lead.
+/// The same for a changed value, and for a scan that only pauses between its requests while others
+/// are far ahead of it.
+const BRIEF_WAIT: Duration = Duration::from_millis(50);
+/// The wait for a scan takes at most this part of the others' lead.
 const LEAD_DIVISOR: u32 = 8;
 
 /// A gateway's wish for the line.
@@ -44,6 +45,8 @@ pub struct Turns {
     /// A gateway with a controller is on the line.
     limits_guests: bool,
     guests_rest_until: Option<Instant>,
+    /// How long the latest request of a guest took that left a reply overdue.
+    guests_miss: Option<Duration>,
     /// A gateway that was idle starts from here, and cannot save up.
     floor: Duration,
     /// The turn that has not been charged yet.
@@ -66,7 +69,8 @@ struct Turn {
     start: Instant,
     /// When its reply came, or the wait for its request ends.
     end: Instant,
-    has_switched_line: bool,
+    /// Its request is a write, with other line settings than the request before.
+    writes_on_new_line: bool,
 }
 
 impl Turns {
@@ -80,6 +84,7 @@ impl Turns {
             shares: vec![share; gateways],
             limits_guests: has_controller,
             guests_rest_until: None,
+            guests_miss: None,
             floor: Duration::ZERO,
             turn: None,
             line: None,
@@ -110,7 +115,7 @@ impl Turns {
             is_guest: claim.urgency == Urgency::Guest,
             start: now,
             end: claim.due.max(now),
-            has_switched_line: false,
+            writes_on_new_line: false,
         });
         if claim.due > now {
             let later = claims.iter().map(|(_, claim)| claim.due);
@@ -126,7 +131,7 @@ impl Turns {
     /// The chosen gateway has given this request.
     pub fn handle_request(&mut self, request: &Request) {
         let Some(turn) = &mut self.turn else { return };
-        turn.has_switched_line = self.line != request.line;
+        turn.writes_on_new_line = self.line != request.line && request.access.function().is_write();
         self.line = request.line;
         self.switched_for = None;
         for (gateway, share) in self.shares.iter_mut().enumerate() {
@@ -140,10 +145,24 @@ impl Turns {
     pub fn handle_reply(&mut self, now: Instant, reply: &Reply) {
         let Some(turn) = &mut self.turn else { return };
         turn.end = now;
-        // New settings begin with a frame gap, for which a write returns to its mapper. If another
-        // gateway then set the line back, that write would never go.
-        if turn.has_switched_line && matches!(reply, Reply::NotSent(wait) if *wait <= URGENT_WAIT) {
-            self.switched_for = Some(turn.gateway);
+        match *reply {
+            // New settings begin with a frame gap, for which a write returns to its mapper. If
+            // another gateway then set the line back, that write would never go.
+            Reply::NotSent(wait) if wait <= URGENT_WAIT => {
+                self.switched_for = turn.writes_on_new_line.then_some(turn.gateway);
+            }
+            // A scan waits for the late reply to a guest's request. That time is the guest's too.
+            Reply::NotSent(wait) if !turn.is_guest => {
+                if let Some(miss) = self.guests_miss.take() {
+                    let rest_end = now + wait + (miss + wait);
+                    self.guests_rest_until = self.guests_rest_until.max(Some(rest_end));
+                }
+            }
+            Reply::Failed(Failure::Exception(_)) => {}
+            Reply::Failed(_) if turn.is_guest && self.limits_guests => {
+                self.guests_miss = Some(now - turn.start);
+            }
+            _ => {}
         }
     }
 
@@ -178,7 +197,7 @@ impl Turns {
         }
         let contenders = claims
             .iter()
-            .filter(|(_, claim)| claim.due <= now + SCAN_WAIT);
+            .filter(|(_, claim)| claim.due <= now + BRIEF_WAIT);
         let least = contenders
             .map(|&(gateway, _)| self.shares[gateway].used)
             .min();
@@ -192,7 +211,7 @@ impl Turns {
             let (urgency, wait) = match claim.urgency {
                 Urgency::Continuation | Urgency::SafeState => (claim.urgency, URGENT_WAIT),
                 _ if has_switched => (Urgency::Write, URGENT_WAIT),
-                Urgency::Write => (Urgency::Write, Duration::ZERO),
+                Urgency::Write => (Urgency::Write, BRIEF_WAIT),
                 Urgency::Scan | Urgency::Guest => return None,
             };
             (claim.due <= now + wait).then_some((urgency, has_switched, claim.due <= now))
@@ -213,7 +232,7 @@ impl Turns {
             let lead = self.shares[leader]
                 .used
                 .saturating_sub(self.shares[*gateway].used);
-            let wait = SCAN_WAIT.min(lead / LEAD_DIVISOR);
+            let wait = BRIEF_WAIT.min(lead / LEAD_DIVISOR);
             claim.urgency != Urgency::Guest && claim.due > now && claim.due <= now + wait
         };
         claims.iter().find(is_worth_it).copied()

@@ -11,8 +11,8 @@ const fn ms(count: u64) -> Duration {
 type Load = (Urgency, Duration, Duration);
 
 fn request(baud: u32) -> Request {
-    let access = Access::new(Function::ReadCoils, 0, 1).unwrap();
-    let mut request = Request::new(1, access, Vec::new(), ms(100));
+    let access = Access::new(Function::WriteSingleCoil, 0, 1).unwrap();
+    let mut request = Request::new(1, access, vec![0], ms(100));
     request.line = Some(Line::new(baud, Parity::Even));
     request
 }
@@ -113,4 +113,18 @@ fn a_gateway_that_has_set_the_line_keeps_it_through_the_frame_gap() {
     let claims = [claim(free, Urgency::Scan), claim(now, Urgency::Write)];
     assert_eq!(turns.choose(now + ms(3), &claims), Choice::Idle(Some(free)));
     assert_eq!(turns.choose(free, &claims), Choice::Gateway(0));
+}
+
+#[test]
+fn a_guest_pays_for_the_time_that_a_scan_waits_for_its_late_reply() {
+    let start = Instant::now();
+    let at = |millis| start + ms(millis);
+    let mut turns = Turns::new(2, true);
+    turns.choose(start, &[None, claim(start, Urgency::Guest)]);
+    turns.handle_reply(at(300), &Reply::Failed(Failure::Timeout));
+    turns.choose(at(300), &[claim(start, Urgency::Scan), None]);
+    turns.handle_reply(at(300), &Reply::NotSent(ms(2000)));
+    // The scan has lost 2.3 s, and gets as much.
+    let guest = [None, claim(start, Urgency::Guest)];
+    assert_eq!(turns.choose(at(300), &guest), Choice::Idle(Some(at(4600))));
 }
