@@ -29,6 +29,8 @@ struct Overdue {
     until: Instant,
     /// Another request waits for it. Its repeats then wait too, or they could keep it overdue for ever.
     is_awaited: bool,
+    /// No exception has been put down to it yet.
+    may_be_refused: bool,
 }
 
 /// The time after a start or a new connection, in which a reply to any request may still come.
@@ -40,6 +42,8 @@ struct Takeover {
     is_start: bool,
     /// A request waits for it to end.
     is_awaited: bool,
+    /// No exception has been put down to it yet.
+    may_be_refused: bool,
 }
 
 impl Guard {
@@ -50,6 +54,7 @@ impl Guard {
             at_least_until: None,
             is_start: true,
             is_awaited: false,
+            may_be_refused: true,
         });
     }
 
@@ -70,6 +75,7 @@ impl Guard {
                     at_least_until,
                     is_start: false,
                     is_awaited: false,
+                    may_be_refused: true,
                 });
             }
         }
@@ -77,19 +83,23 @@ impl Guard {
 
     /// Notes that a request has ended, with its reply (`settled`) or without. `deadline` is that of
     /// its reply.
-    pub(super) fn handle_end(&mut self, request: Request, deadline: Instant, settled: bool) {
-        let until = deadline + self.quiet_time(&request);
+    pub(super) fn handle_end(&mut self, request: &Request, deadline: Instant, settled: bool) {
+        let until = deadline + self.quiet_time(request);
         let earlier = self
             .overdue
             .iter_mut()
-            .find(|overdue| is_same(&overdue.request, &request));
+            .find(|overdue| is_same(&overdue.request, request));
         match earlier {
             // A repeat may have got an earlier attempt's reply, and its own is then the one to wait for.
-            Some(earlier) => earlier.until = until,
+            Some(earlier) => {
+                earlier.until = until;
+                earlier.may_be_refused |= !settled;
+            }
             None if !settled => self.overdue.push(Overdue {
-                request,
+                request: request.clone(),
                 until,
                 is_awaited: false,
+                may_be_refused: true,
             }),
             None => {}
         }
@@ -133,6 +143,31 @@ impl Guard {
         self.takeover
             .as_ref()
             .is_some_and(|takeover| takeover.is_start)
+    }
+
+    /// Puts an exception that came in reply to `request` down to an earlier request, if it could be
+    /// that one's. Each accounts for one exception only, so that a device that refuses is soon believed.
+    pub(super) fn explains_exception(&mut self, request: &Request) -> bool {
+        let function = |request: &Request| function_code(request.access, &request.data);
+        let lookalikes = self.overdue.iter_mut().filter(|overdue| {
+            let earlier = &overdue.request;
+            earlier.slave == request.slave
+                && function(earlier) == function(request)
+                && !is_same(earlier, request)
+        });
+        let takeover = self.takeover.iter_mut();
+        lookalikes
+            .map(|overdue| &mut overdue.may_be_refused)
+            .chain(takeover.map(|takeover| &mut takeover.may_be_refused))
+            .any(std::mem::take)
+    }
+
+    /// Notes that `request` has had an exception that may be its own. Two writes that are refused
+    /// would otherwise keep each other in doubt.
+    pub(super) fn expect_no_exception(&mut self, request: &Request) {
+        for overdue in &mut self.overdue {
+            overdue.may_be_refused &= !is_same(&overdue.request, request);
+        }
     }
 
     /// Whether `frame` could be a late reply.

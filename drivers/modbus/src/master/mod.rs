@@ -60,6 +60,8 @@ struct Transaction {
     in_time: usize,
     noise: usize,
     damaged: bool,
+    /// An exception came that may be an earlier request's.
+    doubted_exception: bool,
     /// What looked like the reply, and was broken; and whether it was all of the reply.
     broken: Option<(Failure, bool)>,
 }
@@ -166,6 +168,7 @@ impl Master {
             in_time: 0,
             noise: 0,
             damaged: false,
+            doubted_exception: false,
             broken: None,
         });
         let expects_data = !request.access.function().is_write() || request.access == Access::OTHER;
@@ -346,6 +349,17 @@ impl Master {
                 decode_reply(current.request.access, &current.request.data, &frame.pdu)
             });
         match (current, reply) {
+            // An exception names no register. A write that is wrongly taken for refused is given up,
+            // so it goes on waiting for a reply of its own.
+            (Some(Transaction { request, .. }), Some(Reply::Failed(_)))
+                if request.access.function().is_write()
+                    && self.guard.explains_exception(request) =>
+            {
+                self.notes.push_back(Note::LateReply);
+                if let Some(current) = &mut self.current {
+                    current.doubted_exception = true;
+                }
+            }
             (Some(current), Some(reply)) => {
                 let waited = current
                     .first_byte
@@ -371,13 +385,19 @@ impl Master {
     /// Ends the transaction. Unless it is `settled`, its reply may still come.
     fn finish(&mut self, reply: Reply, settled: bool) {
         let Some(Transaction {
-            request, deadline, ..
+            request,
+            deadline,
+            doubted_exception,
+            ..
         }) = self.current.take()
         else {
             return;
         };
         if self.timing.framing != Framing::Mbap {
-            self.guard.handle_end(request, deadline, settled);
+            self.guard.handle_end(&request, deadline, settled);
+        }
+        if doubted_exception || matches!(reply, Reply::Failed(Failure::Exception(_))) {
+            self.guard.expect_no_exception(&request);
         }
         self.reply = Some(reply);
     }

@@ -452,3 +452,22 @@ fn over_tcp_a_pause_inside_a_reply_is_waited_out_until_the_deadline() {
         assert_eq!(bench.now - sent, ms(1000));
     }
 }
+
+#[test]
+fn a_write_is_not_refused_by_the_late_exception_of_another() {
+    let [first, second] = [51, 50].map(|register| request(1, 6, register, 1, &[0, 0]));
+    let exception = rtu("01 86 02");
+    let after_a_timeout = || {
+        let mut bench = MasterBench::new();
+        assert_eq!(bench.transact(&first, &[]), failed(Failure::Timeout));
+        bench
+    };
+    let both = [exception.clone(), rtu("01 06 00 32 00 00")].concat();
+    assert_eq!(after_a_timeout().transact(&second, &both), Reply::Written);
+
+    // Two writes that really are refused do not keep each other in doubt.
+    let mut bench = after_a_timeout();
+    let replies = [&second, &first, &second].map(|write| bench.transact(write, &exception));
+    let refused = Failure::ILLEGAL_ADDRESS;
+    assert_eq!(replies, [Failure::Timeout, refused, refused].map(failed));
+}
