@@ -482,6 +482,9 @@ typedef struct busway_host {
   bool (*next_change)(const struct busway_bus *bus, struct busway_change *change);
   // Subscriber: writes a point, once and in order. Returns a BUSWAY_WRITE_*. If it is accepted,
   // `*ticket` gets a number, and `next_reply` later tells whether the device has the value.
+  // The value must have exactly the point's type. It is rounded to what the device can hold, and
+  // text goes as Latin-1. After any outcome but OK or an exception, the device may or may not have
+  // it; a cyclic output goes on trying.
   uint32_t (*write)(const struct busway_bus *bus,
                     uint32_t point,
                     const struct busway_value *value,
@@ -490,7 +493,7 @@ typedef struct busway_host {
   // open, which is exception 6. The reply comes by `next_reply`, and is answered like `serve`'s.
   uint64_t (*relay)(const struct busway_bus *bus, const struct busway_request *request);
   // Takes the reply to a ticket, or returns false. `wake_fd` is readable when one comes. Each
-  // ticket gets exactly one, and at most 1,024 may be open.
+  // ticket gets exactly one, and at most 1,024 may be open. Tickets end with their `run`.
   bool (*next_reply)(const struct busway_bus *bus, uint64_t *ticket, struct busway_reply *reply);
   // Says that nobody waits for a ticket's reply any more. A relayed request that has not left
   // is then dropped; an accepted `write` is still sent.

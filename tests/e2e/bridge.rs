@@ -9,6 +9,7 @@ use rig::gateway::*;
 use rig::peer::{Peer, mbpoll};
 use rig::wire::{null_modem, plug, receive, send};
 use rig::*;
+use rustix::process::Signal;
 use serde_json::json;
 
 const LISTEN: &str = "listen = '127.0.0.1:0'";
@@ -116,6 +117,32 @@ fn a_serial_client_gets_no_reply_to_a_request_that_it_has_moved_on_from() {
     send(panel.master(), &both.concat());
     assert_eq!(reply(), with_crc(&[&[2], &value(2000)[..]].concat()));
     assert_eq!(receive(panel.master(), ms(700)), [0; 0]);
+}
+
+#[test]
+fn at_a_stop_each_client_learns_whether_its_write_was_sent() {
+    let site = bridge(Drivers::Bundled, LISTEN, "response_timeout_ms = 2000");
+    let devices = Devices::plug(&site.path("field"));
+    let (arrive, arrived) = channel();
+    let (release, released) = channel::<()>();
+    devices.script(move |wire, _, reply| {
+        arrive.send(()).unwrap();
+        let _ = released.recv();
+        send(wire, reply);
+    });
+    let gateway = site.run();
+    let mut client = Client::connect(&gateway.server());
+    let write = |value: u8| vec![6, 0, 0, 0, value];
+    client.send(
+        &[1, 2]
+            .map(|number| Client::frame(number, 1, &write(number)))
+            .concat(),
+    );
+    arrived.recv_timeout(PATIENCE).unwrap();
+    gateway.signal(Signal::TERM);
+    assert_eq!(client.receive(), (2, vec![0x86, 0x0A]));
+    drop(release);
+    assert_eq!(client.receive(), (1, write(1)));
 }
 
 /// pymodbus as slave 1, on the bus `field`.

@@ -163,16 +163,7 @@ fn systemd_hears_of_readiness_and_its_watchdog_starves_while_a_bus_thread_is_stu
             hear(ms(100)).is_some_and(|message| message.contains(word))
         })
     };
-    let mut command = std::process::Command::new("sh");
-    command
-        .args(["-c", "WATCHDOG_PID=$$ exec \"$0\" run \"$1\""])
-        .arg(rig::build::binary())
-        .arg(site.path("site.toml"));
-    let mut gateway = Gateway::start(
-        command
-            .env("NOTIFY_SOCKET", site.path("notify"))
-            .env("WATCHDOG_USEC", "300000"),
-    );
+    let mut gateway = site.run_under_watchdog();
     expect("READY=1");
     expect("WATCHDOG=1");
     std::fs::write(site.path("now"), "").unwrap();

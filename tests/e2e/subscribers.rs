@@ -1,5 +1,6 @@
 //! Subscribers that are really loaded: one in C, from the header alone, and the Rust example.
 
+use std::os::unix::net::UnixDatagram;
 use std::time::SystemTime;
 
 use rig::build::{c_library, repository, rust_crate, succeed};
@@ -46,6 +47,13 @@ fn wait_for_line(site: &Site, words: &str) -> String {
 fn command(site: &Site, words: &str) -> String {
     std::fs::write(site.path("commands"), words).unwrap();
     wait_for_line(site, words)
+}
+
+fn hang_before(site: &Site, command: &str) {
+    wait_for_line(site, "listed");
+    std::fs::write(site.path("hang"), "").unwrap();
+    std::fs::write(site.path("commands"), command).unwrap();
+    wait_for_line(site, "hanging");
 }
 
 #[test]
@@ -204,7 +212,50 @@ fn a_reload_gives_a_new_list_and_a_change_of_the_subscriber_restarts_no_gateway(
     wait_until("the next run", || {
         log(&site).matches("listed 2").count() == 2
     });
+
+    site.write(&format!("{both}\nnote = 'changed'").replacen("publish = 'log'", "", 1));
+    gateway.signal(Signal::HUP);
+    wait_for_line(&site, "point 0 second/level");
     assert_eq!(gateway.log().matches("started with profile").count(), 2);
+}
+
+#[test]
+fn a_hung_subscriber_does_not_stop_the_watchdog() {
+    let site = followed_site(&format!("{FIELD}{}", native("g", LEVEL)));
+    let systemd = UnixDatagram::bind(site.path("notify")).unwrap();
+    systemd.set_nonblocking(true).unwrap();
+    let is_fed = || {
+        let mut message = [0; 256];
+        let length = systemd.recv(&mut message).ok()?;
+        Some(message[..length].starts_with(b"WATCHDOG=1"))
+    };
+    let gateway = site.run_under_watchdog();
+    hang_before(&site, "resume");
+    wait_until("the hang", || {
+        while is_fed().is_some() {}
+        gateway.log().contains("it hung")
+    });
+    // One more may have been on its way.
+    for _ in 0..3 {
+        wait_until("the watchdog", || is_fed() == Some(true));
+    }
+}
+
+#[test]
+fn a_subscriber_that_a_reload_has_left_behind_cannot_write() {
+    let output = "publish_writes = true\n\
+                  point = [{ name = 'speed', slave = 1, address = 'holding:1', type = 'u16', access = 'write' }]";
+    let tables = format!("{FIELD}{}", native("g", output));
+    let site = followed_site(&tables);
+    let devices = Devices::plug(&site.path("field"));
+    let gateway = site.run();
+    hang_before(&site, "write 0 3 2");
+    site.write(&format!("{tables}\n{FOLLOWER}\nnote = 'changed'"));
+    gateway.signal(Signal::HUP);
+    gateway.wait_for_log("left behind");
+    std::fs::remove_file(site.path("hang")).unwrap();
+    assert_eq!(wait_for_line(&site, "write 0 3 2"), ": result 7");
+    assert_eq!(devices.state().writes, []);
 }
 
 #[test]

@@ -4,6 +4,7 @@
 //   write POINT TYPE NUMBER    with a BUSWAY_TYPE_*
 //   pause, resume              stops taking changes, and goes on
 //
+// While the file `hang` exists, it hangs on a command before it obeys.
 // Built with -DLAZY, it never asks for its points.
 
 #include <fcntl.h>
@@ -44,6 +45,8 @@ static void show(const busway_host *host, const busway_bus *bus, const busway_ch
 static void obey(const busway_host *host, const busway_bus *bus, const char *command, bool *paused, FILE *log) {
     busway_value value = {0};
     uint32_t point;
+    if (access("hang", F_OK) == 0) fputs("hanging\n", log), fflush(log);
+    while (access("hang", F_OK) == 0) usleep(10000);
     if (sscanf(command, "write %u %u %" SCNu64, &point, &value.value_type, &value.as_unsigned) == 3) {
         uint64_t ticket = 0;
         uint32_t result = host->write(bus, point, &value, &ticket);

@@ -129,6 +129,17 @@ impl Site {
         command
     }
 
+    pub fn run_under_watchdog(&self) -> Gateway {
+        let mut command = Command::new("sh");
+        command
+            .args(["-c", "WATCHDOG_PID=$$ exec \"$0\" run site.toml"])
+            .arg(crate::build::binary())
+            .current_dir(self.path(""))
+            .env("NOTIFY_SOCKET", self.path("notify"))
+            .env("WATCHDOG_USEC", "300000");
+        Gateway::start(&mut command)
+    }
+
     pub fn run(&self) -> Gateway {
         if self.drivers == Drivers::Coprocessor && self.path("dp").exists() {
             wait_for("the board", || self.path("dp-usb").canonicalize().ok());

@@ -112,6 +112,8 @@ async fn relay(signals: &Signals, waking: Waking) -> Result<(), Error> {
             while hand_on(signals) {
                 calls.next().await;
             }
+            // Replies may have come with the stop. Whoever waits for one gets a turn to pass it on.
+            tokio::task::yield_now().await;
         }
     }
     Ok(())

@@ -14,7 +14,7 @@ use std::time::Instant;
 pub use crate::image::Health;
 pub use context::Context;
 pub use setup::{FieldBus, MapperKind, SafeState, Setup};
-pub use sharing::{Output, Urgency};
+pub use sharing::{Output, Overheard, Urgency};
 pub use status::{Description, Lamp, LampState, Row, Section, Status, View};
 
 pub(crate) use context::Areas;
@@ -69,6 +69,9 @@ pub trait Mapper: Send {
     fn urgency(&mut self, bus: usize, now: Instant) -> Urgency {
         Urgency::Scan
     }
+
+    /// Takes in the end of another gateway's request, on a bus that they share.
+    fn overhear(&mut self, bus: usize, now: Instant, news: &Overheard) {}
 
     /// All that it may write. It is asked after the start, and after each configuration.
     fn outputs(&self) -> Vec<Output> {

@@ -38,6 +38,18 @@ pub struct Output {
     pub mask: u16,
 }
 
+/// What another gateway on the same line has just found, or done.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Overheard {
+    /// This slave has answered.
+    Answer(u8),
+    /// This slave has not.
+    Silence(u8),
+    /// This output of the other gateway has been written.
+    Write(Output),
+}
+
 impl Output {
     /// All that `access` writes.
     pub fn new(bus: usize, slave: u8, access: Access) -> Self {
@@ -72,6 +84,17 @@ impl Output {
             open[side].push(output);
         }
         None
+    }
+
+    /// This write, with only the bits that belong to one of `owned`.
+    pub(crate) fn within(mut self, owned: &[Self]) -> Self {
+        let overlaps = |own: &&Self| {
+            (own.bus, own.slave, own.area) == (self.bus, self.slave, self.area)
+                && own.range.contains(&self.range.start)
+        };
+        let masks = owned.iter().filter(overlaps).map(|own| own.mask);
+        self.mask = masks.reduce(|a, b| a | b).unwrap_or(u16::MAX);
+        self
     }
 
     fn meets(&self, other: &Self) -> bool {

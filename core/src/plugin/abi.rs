@@ -443,6 +443,9 @@ pub struct busway_host {
         unsafe extern "C" fn(bus: *const busway_bus, change: *mut busway_change) -> bool,
     /// Subscriber: writes a point, once and in order. Returns a BUSWAY_WRITE_*. If it is accepted,
     /// `*ticket` gets a number, and `next_reply` later tells whether the device has the value.
+    /// The value must have exactly the point's type. It is rounded to what the device can hold, and
+    /// text goes as Latin-1. After any outcome but OK or an exception, the device may or may not have
+    /// it; a cyclic output goes on trying.
     pub write: unsafe extern "C" fn(
         bus: *const busway_bus,
         point: u32,
@@ -453,7 +456,7 @@ pub struct busway_host {
     /// open, which is exception 6. The reply comes by `next_reply`, and is answered like `serve`'s.
     pub relay: unsafe extern "C" fn(bus: *const busway_bus, request: *const busway_request) -> u64,
     /// Takes the reply to a ticket, or returns false. `wake_fd` is readable when one comes. Each
-    /// ticket gets exactly one, and at most 1,024 may be open.
+    /// ticket gets exactly one, and at most 1,024 may be open. Tickets end with their `run`.
     pub next_reply: unsafe extern "C" fn(
         bus: *const busway_bus,
         ticket: *mut u64,

@@ -127,6 +127,11 @@ impl Failure {
     /// The device asks for the request again later.
     pub const BUSY: Self = Self::Exception(6);
 
+    /// A gateway cannot reach the device's line.
+    pub const NO_PATH: Self = Self::Exception(0x0A);
+    /// A gateway has had no reply from the device.
+    pub const NO_REPLY: Self = Self::Exception(0x0B);
+
     pub(crate) const ALL: [Self; 7] = [
         Self::Timeout,
         Self::Exception(0),
@@ -136,6 +141,12 @@ impl Failure {
         Self::BadReply,
         Self::Unavailable,
     ];
+
+    /// Whether it says that the device is not there. A gateway in front of the device says so with
+    /// an exception.
+    pub fn is_silence(self) -> bool {
+        matches!(self, Self::Timeout | Self::NO_PATH | Self::NO_REPLY)
+    }
 
     /// Its `outcome` label in the metrics.
     pub fn name(self) -> &'static str {

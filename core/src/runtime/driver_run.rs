@@ -110,6 +110,10 @@ impl DriverRun {
         point: usize,
         value: Value,
     ) -> Result<u64, WriteRefusal> {
+        // A run that was too slow to stop must not write over the one that has replaced it.
+        if self.is_stopping() {
+            return Err(WriteRefusal::Unavailable);
+        }
         let (gateway, point) = subscription.gateway(point)?;
         let (ticket, reply) = lock(&self.tickets).issue().ok_or(WriteRefusal::Busy)?;
         let result = gateway.with(|gateway, now| gateway.write_point(now, point, value, reply));
@@ -198,8 +202,7 @@ impl Session for DriverRun {
         if self.in_flight.swap(0, Ordering::Relaxed) == 0 {
             return self.misuse("it completed a request that it had not taken");
         }
-        let user = lock(&self.wired.users).complete(&reply);
-        let Some((gateway, index)) = user.and_then(|user| user.get()) else {
+        let Some((gateway, index)) = lock(&self.wired.users).complete(&reply) else {
             return;
         };
         gateway.with(|gateway, now| {

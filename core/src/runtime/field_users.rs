@@ -20,7 +20,7 @@ pub(super) struct FieldUsers {
 
 /// A gateway, and the bus's index there.
 #[derive(Clone)]
-pub(super) struct User(Weak<SharedGateway>, usize);
+struct User(Weak<SharedGateway>, usize);
 
 /// What a bus's gateways were last known to write, and where two of them write the same.
 #[derive(Default)]
@@ -31,7 +31,7 @@ pub(super) struct Owners {
 }
 
 impl User {
-    pub(super) fn get(&self) -> Option<(Arc<SharedGateway>, usize)> {
+    fn get(&self) -> Option<(Arc<SharedGateway>, usize)> {
         Some((self.0.upgrade()?, self.1))
     }
 }
@@ -97,10 +97,18 @@ impl FieldUsers {
         }
     }
 
-    /// Returns who gets the reply.
-    pub(super) fn complete(&mut self, reply: &Reply) -> Option<User> {
+    /// Tells the other gateways how the request has ended, and returns who gets the reply.
+    pub(super) fn complete(&mut self, reply: &Reply) -> Option<(Arc<SharedGateway>, usize)> {
         self.turns.handle_reply(Instant::now(), reply);
-        self.on_line.take()
+        let (asker, bus) = self.on_line.take()?.get()?;
+        if self.users.len() > 1
+            && let Some(news) = asker.with(|gateway, _| gateway.news(bus, reply))
+        {
+            for (other, bus) in self.all().filter(|(other, _)| !Arc::ptr_eq(other, &asker)) {
+                other.with(|gateway, now| gateway.overhear(now, bus, news.clone()));
+            }
+        }
+        Some((asker, bus))
     }
 
     fn choose(&mut self) -> Choice {

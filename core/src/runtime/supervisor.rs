@@ -106,12 +106,11 @@ impl Runtime {
         });
         for runner in &state.runners {
             if runner.plan.driver.role == Role::Subscriber {
-                let gateways = state.gateways.iter();
-                let publishers =
-                    gateways.filter(|shared| shared.plan.publishes_to(&runner.plan.name));
-                runner
-                    .wired
-                    .set_publishers(publishers.map(Arc::downgrade).collect());
+                // The plan of a gateway that has stayed may name other subscribers than the site does now.
+                let publishers = (state.gateways.iter().zip(&site.gateways))
+                    .filter(|(_, plan)| plan.publishes_to(&runner.plan.name))
+                    .map(|(shared, _)| Arc::downgrade(shared));
+                runner.wired.set_publishers(publishers.collect());
             }
         }
         for runner in &mut state.runners[running..] {
@@ -229,13 +228,13 @@ impl Monitor {
         lock(&self.0).ticked.elapsed() < STALL_LIMIT
     }
 
-    /// Whether it is working, and no bus thread is stuck.
+    /// Whether it is working, and no bus thread is stuck. A subscriber's does not count: no plant
+    /// should be stopped for its logger.
     pub fn threads_alive(&self) -> bool {
-        self.is_working()
-            && lock(&self.0)
-                .runners
-                .iter()
-                .all(|runner| runner.status().state != BusState::Stuck)
+        let is_stuck = |runner: &Runner| {
+            runner.plan.driver.role != Role::Subscriber && runner.status().state == BusState::Stuck
+        };
+        self.is_working() && !lock(&self.0).runners.iter().any(is_stuck)
     }
 
     fn gateways(&self) -> Vec<Arc<SharedGateway>> {

@@ -43,7 +43,7 @@ pub struct GatewayPlan {
     pub points: Vec<Point>,
     /// What it may write, as far as that is known without a controller.
     pub(crate) outputs: Arc<[Output]>,
-    /// The buses of its subscribers. It goes on when one of them changes.
+    /// The buses of its subscribers. It goes on when they change.
     pub publish: Vec<String>,
     pub publish_writes: bool,
     /// Changes with anything that the gateway or its buses were read from.
@@ -117,7 +117,7 @@ impl GatewayPlan {
         };
         let blueprint = (kind.prepare)(&setup)?;
         let mut hasher: DefaultHasher = setup.fingerprint.into_inner();
-        table.fingerprint(&mut hasher);
+        table.fingerprint_without(&["publish"], &mut hasher);
         profile.fingerprint(&mut hasher);
         let mut wiring = DefaultHasher::new();
         kind.name.hash(&mut wiring);

@@ -119,7 +119,12 @@ impl Table {
 
     /// Feeds the meaning of the table, without its spelling or order, to `hasher`.
     pub(crate) fn fingerprint(&self, hasher: &mut impl Hasher) {
+        self.fingerprint_without(&[], hasher);
+    }
+
+    pub(crate) fn fingerprint_without(&self, keys: &[&str], hasher: &mut impl Hasher) {
         let mut entries: Vec<&Node> = self.entries.iter().collect();
+        entries.retain(|node| !keys.contains(&node.key()));
         entries.sort_by_key(|node| &node.key);
         entries.len().hash(hasher);
         entries.iter().for_each(|node| node.fingerprint(hasher));

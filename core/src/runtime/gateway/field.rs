@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Gateway, Phase};
-use crate::mapper::{Context, Mapper, Output};
+use crate::mapper::{Context, Mapper, Output, Overheard};
 use crate::plugin::session::Next;
 use crate::role::{Access, Failure, IfBlocked, Listener, PendingReply, Reply, Request, Role};
 use crate::runtime::turns::Claim;
@@ -81,6 +81,28 @@ impl Gateway {
         let urgency = self.ask(now, |mapper, _| mapper.urgency(bus, now))?;
         let due = self.request_due(now, bus)?;
         Some(Claim { due, urgency })
+    }
+
+    /// What the other gateways of `bus` learn, when its request in progress ends with `reply`.
+    pub fn news(&self, bus: usize, reply: &Reply) -> Option<Overheard> {
+        let &InFlight { slave, access, .. } = self.field[bus].in_flight.as_ref()?;
+        match reply {
+            Reply::NotSent(_) | Reply::Failed(Failure::Unavailable) => None,
+            Reply::Failed(failure) if failure.is_silence() => Some(Overheard::Silence(slave)),
+            Reply::Written | Reply::Unconfirmed(_) => {
+                let written = Output::new(bus, slave, access);
+                Some(Overheard::Write(written.within(&self.outputs)))
+            }
+            Reply::Data(_) | Reply::Failed(_) => Some(Overheard::Answer(slave)),
+        }
+    }
+
+    /// Takes such news from another gateway of `bus`.
+    pub fn overhear(&mut self, now: Instant, bus: usize, mut news: Overheard) {
+        if let Overheard::Write(output) = &mut news {
+            output.bus = bus;
+        }
+        self.call_for_bus(now, bus, |mapper, _| mapper.overhear(bus, now, &news));
     }
 
     /// All that it may write. A new `Arc` means that this has changed.
@@ -166,10 +188,12 @@ impl Gateway {
 
     /// Where a server bus listens.
     pub fn listener(&mut self, now: Instant, bus: usize) -> Option<Listener> {
-        if self.plan.buses[bus].role != Role::Server || self.phase == Phase::Stopping {
+        if self.plan.buses[bus].role != Role::Server {
             return None;
         }
-        self.ask(now, |mapper, _| mapper.listener(bus)).flatten()
+        let listener = self.ask(now, |mapper, _| mapper.listener(bus))??;
+        // Through a stop, the clients whose requests were relayed still get their replies.
+        (listener.relays || self.phase != Phase::Stopping).then_some(listener)
     }
 
     /// Answers a foreign master.
@@ -178,6 +202,7 @@ impl Gateway {
             |mapper: &mut dyn Mapper, cx: &mut Context<'_>| mapper.serve(cx, bus, access, data);
         let served = match self.listener(now, bus) {
             None => None,
+            Some(_) if self.phase == Phase::Stopping => None,
             Some(_) if access == Access::OTHER => Some(Reply::Failed(Failure::ILLEGAL_FUNCTION)),
             Some(_) if access.function().is_write() => self.call(now, answer),
             Some(_) => self.call_for_bus(now, bus, answer),
@@ -189,7 +214,9 @@ impl Gateway {
 
     /// Passes on a foreign master's request that is answered later.
     pub fn relay(&mut self, now: Instant, bus: usize, request: Request, reply: PendingReply) {
-        if self.listener(now, bus).is_some() {
+        if self.phase == Phase::Stopping {
+            reply.send(Reply::Failed(Failure::NO_PATH));
+        } else if self.listener(now, bus).is_some() {
             self.call(now, |mapper, cx| mapper.relay(cx, bus, request, reply));
         }
     }
