@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 
 use busway_core::image::{Image, Quality, WiringError};
 use busway_core::mapper::{Context, Health, Row};
-use busway_core::role::{Access, Failure, Reply, Request};
+use busway_core::role::{Access, Area, Failure, Reply, Request};
 
-use super::Model;
-use crate::points::aliases::{AliasMap, Aliases, Extent};
-use crate::scan::{is_silence, record_failure};
+use super::{Model, may_write};
+use crate::points::alias_map::{AliasMap, Extent};
+use crate::points::aliases::Aliases;
+use crate::scan::record_failure;
 
 /// A point that no client has asked for in this long is stale.
 const POINT_LIFE: Duration = Duration::from_secs(60);
@@ -61,9 +62,9 @@ impl Devices {
         device.asked = cx.now;
         match *reply {
             Reply::Failed(failure)
-                if is_silence(failure) || !matches!(failure, Failure::Exception(_)) =>
+                if failure.is_silence() || !matches!(failure, Failure::Exception(_)) =>
             {
-                device.misses = device.misses.saturating_add(is_silence(failure).into());
+                device.misses = device.misses.saturating_add(failure.is_silence().into());
                 record_failure(&mut device.health, cx.now, failure.to_string());
             }
             // Any other exception is the client's business: the device works.
@@ -74,9 +75,34 @@ impl Devices {
             }
         }
         let is_failing = device.health.failing_since.is_some();
+        if may_write(request) {
+            self.doubt_points(cx.image, request);
+        }
         if request.access != Access::OTHER {
             self.show_points(cx, request, reply, is_failing);
         }
+    }
+
+    /// Makes the points stale that a write may have changed. For a function that we do not know,
+    /// those are all of its device.
+    fn doubt_points(&mut self, image: &mut Image, request: &Request) {
+        let mut extents = vec![Extent::of(request.slave, request.access)];
+        if request.access == Access::OTHER {
+            let whole = |area| Extent {
+                area,
+                range: 0..1 << 16,
+                ..extents[0].clone()
+            };
+            extents = [Area::Coils, Area::HoldingRegisters].map(whole).into();
+        }
+        self.stale_at.retain(|&index, _| {
+            let mut extents = extents.iter();
+            let is_reached = extents.any(|extent| self.aliases.is_reached(index, extent));
+            if is_reached {
+                self.aliases.entry(index).mark_stale(image);
+            }
+            !is_reached
+        });
     }
 
     fn show_points(

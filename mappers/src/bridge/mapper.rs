@@ -17,16 +17,13 @@ use busway_core::role::{
 };
 
 use super::devices::Devices;
-use super::{LAST_SERIAL_SLAVE, Model};
+use super::{LAST_SERIAL_SLAVE, Model, may_write};
 use crate::field_bus::traffic_lamps;
 
 const MAX_WAITING: usize = 128;
 /// A request that has waited for this long, and for one timeout, is not sent. Its client has most
 /// likely given up, and a write must not arrive long after that.
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
-
-const NO_PATH: Failure = Failure::Exception(0x0A);
-const NO_REPLY: Failure = Failure::Exception(0x0B);
 
 /// The field bus, as an index into the gateway's buses.
 const FIELD: usize = 0;
@@ -52,7 +49,7 @@ impl BridgeMapper {
     pub(super) fn new(model: Arc<Model>, image: &mut Image) -> Result<Self, WiringError> {
         describe_counter!(
             "busway_bridge_refused_total",
-            "Requests of a bridge's clients that were not sent, by reason."
+            "Requests of a bridge's clients that its queue turned away, by reason."
         );
         let refused = |reason: &str| {
             let labels = [
@@ -76,7 +73,7 @@ impl BridgeMapper {
     fn refusal(&self, request: &Request) -> Option<Failure> {
         let slave = request.slave;
         if self.model.is_serial && slave > LAST_SERIAL_SLAVE {
-            return Some(NO_PATH);
+            return Some(Failure::NO_PATH);
         }
         if may_write(request) && !self.model.writes.contains(&slave) {
             self.not_allowed.increment(1);
@@ -125,23 +122,6 @@ impl BridgeMapper {
     }
 }
 
-/// Whether a request may change its device. Only what the standard defines as a read does not.
-fn may_write(request: &Request) -> bool {
-    if request.access != Access::OTHER {
-        return request.access.function().is_write();
-    }
-    let is_read = match request.data[..] {
-        // The exception status, the event counter and log, the server's ID, a file and a queue.
-        [7 | 11 | 12 | 17 | 20 | 24, ..] => true,
-        // Of the diagnostics: the echo, the register and the counters. The rest restart or silence it.
-        [8, 0, 0 | 2 | 11..=18, ..] => true,
-        // The device's identification.
-        [43, 14, ..] => true,
-        _ => false,
-    };
-    !is_read
-}
-
 impl Mapper for BridgeMapper {
     fn check_parameters(&mut self, _: &mut Context<'_>, _: &[u8]) -> Result<(), Refusal> {
         Err(Refusal::Parameters("a bridge has no controller".to_owned()))
@@ -155,7 +135,7 @@ impl Mapper for BridgeMapper {
 
     fn handle_controller(&mut self, _: &mut Context<'_>, event: Controller<'_>) {
         if event == Controller::Shutdown {
-            self.refuse_waiting(NO_PATH, |_| true);
+            self.refuse_waiting(Failure::NO_PATH, |_| true);
         }
     }
 
@@ -207,14 +187,16 @@ impl Mapper for BridgeMapper {
         waiting.reply.send(match reply {
             Reply::Failed(Failure::Exception(_)) => reply,
             // Over TCP, a connection that is refused is the device's own silence.
-            Reply::Failed(Failure::Unavailable) if self.model.is_serial => Reply::Failed(NO_PATH),
-            Reply::Failed(_) => Reply::Failed(NO_REPLY),
+            Reply::Failed(Failure::Unavailable) if self.model.is_serial => {
+                Reply::Failed(Failure::NO_PATH)
+            }
+            Reply::Failed(_) => Reply::Failed(Failure::NO_REPLY),
             _ => reply,
         });
         // Each of them would cost the live devices a timeout.
         let slave = waiting.request.slave;
         if self.devices.is_silent(slave) {
-            self.refuse_waiting(NO_REPLY, |other| other.request.slave == slave);
+            self.refuse_waiting(Failure::NO_REPLY, |other| other.request.slave == slave);
         }
     }
 

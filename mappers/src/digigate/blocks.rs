@@ -8,7 +8,7 @@ use busway_core::role::{Access, Function};
 
 use super::TABLE;
 use crate::packed::copy;
-use crate::points::aliases::Extent;
+use crate::points::alias_map::Extent;
 
 #[derive(Clone, PartialEq, Eq)]
 pub(super) struct Block {
@@ -102,11 +102,11 @@ impl Block {
         self.part(0..usize::from(self.count.min(self.function.max_count())))
     }
 
-    /// All its addresses.
-    pub(super) fn extent(&self) -> Extent {
+    /// The addresses of its first `words` words.
+    pub(super) fn extent(&self, words: usize) -> Extent {
         let start = usize::from(self.start);
         Extent {
-            range: start..start + usize::from(self.count),
+            range: start..start + self.items(0..words).len(),
             ..Extent::of(self.slave, self.access())
         }
     }
@@ -114,7 +114,7 @@ impl Block {
     /// All that it may write.
     pub(super) fn output(&self) -> Output {
         let mut output = Output::new(0, self.slave, self.access());
-        output.range = self.extent().range;
+        output.range = self.extent(self.words()).range;
         output
     }
 

@@ -16,7 +16,7 @@ use busway_gsd::DataLengths;
 use crate::binding::spelling::key;
 use crate::binding::vocabulary::words;
 use crate::binding::{Unbindable, Vocabulary};
-use crate::points::aliases::Extent;
+use crate::points::alias_map::Extent;
 use crate::scan::{Policy, Rest};
 use crate::vendor::{Device, UnknownParameters, described_by};
 use blocks::Block;
@@ -95,7 +95,10 @@ fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
         Block::read_all(setup.settings, "write")?,
     ]
     .concat();
-    if let Some(warning) = device.points.uncovered_warning(&extents(&blocks), "block") {
+    if let Some(warning) = device
+        .points
+        .uncovered_warning(&extents(&blocks, TABLE), "block")
+    {
         device.warn(warning);
     }
     Ok(Box::new(DigiGate(Arc::new(Model {
@@ -105,8 +108,19 @@ fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
     }))))
 }
 
-fn extents(blocks: &[Block]) -> Vec<Option<Extent>> {
-    blocks.iter().map(|block| Some(block.extent())).collect()
+/// What each block carries, if the PLC's outputs have this many words.
+fn extents(blocks: &[Block], output_words: usize) -> Vec<Option<Extent>> {
+    let extent = |block: &Block| {
+        // Words that do not travel are never written.
+        let travelling = output_words.saturating_sub(block.word);
+        let words = if block.function.is_write() {
+            travelling
+        } else {
+            block.words()
+        };
+        Some(block.extent(words))
+    };
+    blocks.iter().map(extent).collect()
 }
 
 /// The device takes nothing from the PLC's parameters, so a GSD is judged by its name and modules.

@@ -26,8 +26,6 @@ pub(super) struct WriteTable {
     words: [u16; TABLE],
     /// The words that did not reach their device. They count as changed.
     undelivered: [bool; TABLE],
-    /// The words whose latest write was acknowledged.
-    acknowledged: [bool; TABLE],
     /// The transactions that have not ended, oldest first.
     parts: Vec<Part>,
     /// The number of the request that is being stored.
@@ -48,7 +46,6 @@ impl Default for WriteTable {
         Self {
             words: [0; TABLE],
             undelivered: [false; TABLE],
-            acknowledged: [false; TABLE],
             parts: Vec::new(),
             request: 0,
         }
@@ -106,15 +103,13 @@ impl WriteTable {
         let position = self.parts.iter().position(|part| part.block == block)?;
         let part = self.parts.remove(position);
         self.undelivered[part.words.clone()].fill(!delivered);
-        self.acknowledged[part.words.clone()].fill(delivered);
         Some(part)
     }
 
     /// Ends every transaction as if it had failed.
     pub(super) fn abandon(&mut self) {
         for part in self.parts.drain(..) {
-            self.undelivered[part.words.clone()].fill(true);
-            self.acknowledged[part.words].fill(false);
+            self.undelivered[part.words].fill(true);
         }
     }
 
@@ -128,11 +123,6 @@ impl WriteTable {
 
     pub(super) fn words(&self, block: &Block) -> &[u16] {
         &self.words[block.word..][..block.words()]
-    }
-
-    /// Whether the device has what was last asked for, in each of these words.
-    pub(super) fn are_delivered(&self, mut words: Range<usize>) -> bool {
-        words.all(|word| self.acknowledged[word] && !self.undelivered[word])
     }
 
     pub(super) fn has_undelivered(&self, block: &Block) -> bool {

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use busway_core::image::{Image, WiringError};
 use busway_core::mapper::{
-    Context, Controller, Lamp, LampState, Mapper, Output, Refusal, Status, Urgency, View,
+    Context, Controller, Lamp, LampState, Mapper, Output, Overheard, Refusal, Status, Urgency, View,
 };
 use busway_core::role::{Function, MAX_DATA, Reply, Request};
 
@@ -221,7 +221,8 @@ impl Mapper for Lmp100Mapper {
             ..settings.policy.clone()
         };
         let commands = settings.rules.iter().map(|rule| rule.command.clone());
-        self.scanner.load(cx, policy, commands.collect(), "rule");
+        self.scanner
+            .load(cx, policy, commands.collect(), "enabled rule");
         self.control.handle_settings(&settings);
         self.settings = settings;
         *cx.inputs() = vec![0; buffers.inputs];
@@ -240,7 +241,7 @@ impl Mapper for Lmp100Mapper {
             _ => {}
         }
         self.publish(cx);
-        self.scanner.age(cx.image);
+        self.scanner.age(cx);
     }
 
     fn request_due(&self, _: usize) -> Option<Instant> {
@@ -257,18 +258,22 @@ impl Mapper for Lmp100Mapper {
     }
 
     fn handle_reply(&mut self, cx: &mut Context<'_>, _: usize, reply: Reply) {
-        self.scanner.engine.handle_reply(cx, reply);
+        self.scanner.handle_reply(cx, reply);
         self.publish(cx);
     }
 
     fn handle_tick(&mut self, cx: &mut Context<'_>) {
         self.scanner.engine.handle_tick(cx.now);
         self.publish(cx);
-        self.scanner.age(cx.image);
+        self.scanner.age(cx);
     }
 
     fn urgency(&mut self, _: usize, now: Instant) -> Urgency {
         self.scanner.engine.urgency(now)
+    }
+
+    fn overhear(&mut self, _: usize, now: Instant, news: &Overheard) {
+        self.scanner.engine.overhear(now, news);
     }
 
     fn outputs(&self) -> Vec<Output> {

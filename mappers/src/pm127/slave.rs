@@ -16,7 +16,8 @@ use super::modules::{Meaning, Modules, Placed, lengths};
 use super::{BAUD_RATE, CHARACTER, MODE, PROTOCOL, Pm127Setup, SLAVE, SLAVE_ADDRESS, lamps};
 use crate::binding::Parameter;
 use crate::packed::copy;
-use crate::points::aliases::{Aliases, Extent};
+use crate::points::alias_map::Extent;
+use crate::points::aliases::Aliases;
 use crate::vendor::{binding_section, described_by, show, span};
 
 pub(crate) const KIND: MapperKind = MapperKind::new(
@@ -227,7 +228,7 @@ impl Pm127SlaveMapper {
     }
 
     /// Gives values to the points that the foreign master has written whole, and that `touched` overlaps.
-    fn name_written(&self, cx: &mut Context<'_>, area: Area, touched: Range<usize>) {
+    fn name_written(&mut self, cx: &mut Context<'_>, area: Area, touched: Range<usize>) {
         let written = &self.written[area as usize];
         let is_new = |addresses: Range<usize>| {
             let overlaps = addresses.start < touched.end && touched.start < addresses.end;
@@ -265,14 +266,22 @@ impl Pm127SlaveMapper {
     }
 
     /// A refused configuration makes for no Modbus traffic, until one is accepted.
-    fn silence_on_refusal<T>(&mut self, result: Result<T, Refusal>) -> Result<T, Refusal> {
-        result.inspect_err(|_| self.listener = None)
+    fn silence_on_refusal<T>(
+        &mut self,
+        image: &mut Image,
+        result: Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        if result.is_err() {
+            self.listener = None;
+            self.aliases.uncover(image);
+        }
+        result
     }
 }
 
 impl Mapper for Pm127SlaveMapper {
-    fn check_parameters(&mut self, _: &mut Context<'_>, parameters: &[u8]) -> Result<(), Refusal> {
-        self.silence_on_refusal(self.model.station.line(parameters).map(drop))
+    fn check_parameters(&mut self, cx: &mut Context<'_>, parameters: &[u8]) -> Result<(), Refusal> {
+        self.silence_on_refusal(cx.image, self.model.station.line(parameters).map(drop))
     }
 
     fn configure(
@@ -288,7 +297,7 @@ impl Mapper for Pm127SlaveMapper {
             |placed| Ok(Plan::new(placed)),
             Plan::does_the_same,
         );
-        let plan = self.silence_on_refusal(plan)?;
+        let plan = self.silence_on_refusal(cx.image, plan)?;
         // A PLC that only restarts finds what the foreign master wrote.
         if !plan.does_the_same(&self.plan) {
             for area in &self.areas {

@@ -1,167 +1,33 @@
-//! Names for registers that are read or written anyway. They never add a request.
+//! The points of an [`AliasMap`] in the image of a running gateway.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use busway_core::config::ConfigError;
 use busway_core::image::{Health, Image, Quality, WiringError};
-use busway_core::mapper::{SafeState, Section, Setup};
-use busway_core::role::{Access, Area};
 
+use super::alias_map::{AliasMap, Extent};
 use super::entry::PointEntry;
-use super::point::Point;
-use super::register_map::{self, Column};
+use super::point::{NO_NUMBER, Point};
+use super::written::Written;
 
-/// The most points that one warning names.
-const NAMED: usize = 5;
-
-/// The points of a gateway whose profile makes no requests for them.
-#[derive(Default)]
-pub(crate) struct AliasMap {
-    points: Vec<Point>,
-    /// The points, by slave, area and address.
-    by_place: Vec<usize>,
-    pub(crate) warnings: Vec<String>,
-}
-
-/// The registers or bits that a rule, a block, an area or a request carries.
-#[derive(Debug, Clone)]
-pub(crate) struct Extent {
-    pub(crate) slave: u8,
-    pub(crate) area: Area,
-    pub(crate) range: Range<usize>,
-    pub(crate) is_write: bool,
-}
-
-/// Those points in the image of a running gateway.
+/// A *carrier* is a rule, a command, a block or an area, by its number. A point follows the first
+/// carrier that reads it. If there is none, it follows every write that reaches it.
 pub(crate) struct Aliases {
     gateway: String,
     map: Arc<AliasMap>,
     entries: Vec<PointEntry>,
-    /// For each carrier, its first address and the points that it feeds.
-    carriers: Vec<(u16, Vec<usize>)>,
+    /// For each carrier, its addresses and the points that it feeds.
+    carriers: Vec<Option<(Extent, Vec<usize>)>>,
+    /// The points that follow writes.
+    outputs: Vec<usize>,
+    written: Written,
+    /// The points whose latest data was no number.
+    unreadable: BTreeSet<usize>,
     /// What is said of the points that no carrier covers.
     warning: Option<String>,
     logged: Option<String>,
-}
-
-impl Extent {
-    pub(crate) fn of(slave: u8, access: Access) -> Self {
-        Self {
-            slave,
-            area: access.function().area(),
-            range: access.range(),
-            is_write: access.function().is_write(),
-        }
-    }
-}
-
-impl AliasMap {
-    /// Reads `points`, if the gateway has any.
-    pub(crate) fn read(setup: &Setup<'_>) -> Result<Arc<Self>, ConfigError> {
-        if setup
-            .settings
-            .get("points")
-            .or(setup.settings.get("point"))
-            .is_none()
-        {
-            return Ok(Arc::default());
-        }
-        let (records, mut warnings) = register_map::read(setup)?;
-        let points = Point::read_all(&records, &setup.buses[..1], SafeState::Hold)?;
-        for column in [Column::Period, Column::Trigger, Column::Safe] {
-            if records.iter().any(|record| record.get(column).is_some()) {
-                warnings.push(format!(
-                    "the points' `{}` has no effect: under this profile they only name values, and add no request",
-                    column.name()
-                ));
-            }
-        }
-        let mut by_place: Vec<usize> = (0..points.len()).collect();
-        by_place.sort_by_key(|&index| place(&points[index]));
-        Ok(Arc::new(Self {
-            points,
-            by_place,
-            warnings,
-        }))
-    }
-
-    /// The points that lie whole in `extent`. One that lay in two requests could be torn.
-    pub(crate) fn within(&self, extent: &Extent) -> impl Iterator<Item = usize> {
-        let position = |address: usize| {
-            let wanted = (extent.slave, extent.area, address);
-            self.by_place
-                .partition_point(|&index| place(&self.points[index]) < wanted)
-        };
-        let starting = &self.by_place[position(extent.range.start)..position(extent.range.end)];
-        let ends_within = |index: &usize| self.points[*index].range().end <= extent.range.end;
-        starting.iter().copied().filter(ends_within)
-    }
-
-    /// For each point, the first carrier that covers it. A read tells more than a write does.
-    fn choose_carriers(&self, extents: &[Option<Extent>]) -> Vec<Option<usize>> {
-        let mut chosen = vec![None; self.points.len()];
-        for writes in [false, true] {
-            for (carrier, extent) in extents.iter().enumerate() {
-                if let Some(extent) = extent.as_ref().filter(|extent| extent.is_write == writes) {
-                    for index in self.within(extent) {
-                        chosen[index].get_or_insert(carrier);
-                    }
-                }
-            }
-        }
-        chosen
-    }
-
-    /// Names the points that none of `extents` covers. `noun` is what the profile calls those.
-    pub(crate) fn uncovered_warning(
-        &self,
-        extents: &[Option<Extent>],
-        noun: &str,
-    ) -> Option<String> {
-        let chosen = self.choose_carriers(extents);
-        let points = self.points.iter().zip(chosen);
-        let uncovered: Vec<&Point> = points
-            .filter_map(|(point, carrier)| carrier.is_none().then_some(point))
-            .collect();
-        let describe = |point: &&Point| {
-            format!(
-                "`{}` (slave {}, {})",
-                point.name,
-                point.slave,
-                point.place()
-            )
-        };
-        let named: Vec<String> = uncovered.iter().take(NAMED).map(describe).collect();
-        let more = match uncovered.len() - named.len() {
-            0 => String::new(),
-            count => format!(" and {count} more"),
-        };
-        let words = format!(
-            "no {noun} covers {}{more}; such a point never gets a value",
-            named.join(", ")
-        );
-        (!uncovered.is_empty()).then_some(words)
-    }
-
-    pub(crate) fn point_places(&self, index: usize) -> (String, String) {
-        let point = &self.points[index];
-        (format!("{} {}", point.place(), point.kind), String::new())
-    }
-
-    /// Its line of `busway check`.
-    pub(crate) fn section(&self) -> Option<Section> {
-        let title = format!(
-            "{} points name values that are carried anyway",
-            self.points.len()
-        );
-        (!self.points.is_empty()).then(|| Section::new(title, &[], []))
-    }
-}
-
-fn place(point: &Point) -> (u8, Area, usize) {
-    (point.slave, point.area, point.start.into())
 }
 
 impl Aliases {
@@ -180,6 +46,9 @@ impl Aliases {
             entries: map.points.iter().map(declare).collect::<Result<_, _>>()?,
             map: map.clone(),
             carriers: Vec::new(),
+            outputs: Vec::new(),
+            written: Written::default(),
+            unreadable: BTreeSet::new(),
             warning: None,
             logged: None,
         })
@@ -191,6 +60,8 @@ impl Aliases {
             self.show_quality(image, carrier, Quality::Stale);
         }
         self.carriers.clear();
+        self.outputs.clear();
+        self.written = Written::default();
     }
 
     /// Ties each point to one of these carriers, or says that there is none for it.
@@ -202,16 +73,30 @@ impl Aliases {
         noun: &str,
     ) {
         self.uncover(image);
-        for extent in extents {
-            let start = extent.as_ref().map_or(0, |extent| extent.range.start);
-            self.carriers.push((start as u16, Vec::new()));
+        let chosen = self.map.choose_carriers(extents);
+        let is_output = |index: usize| {
+            let extent = chosen[index].and_then(|carrier| extents[carrier].as_ref());
+            extent.is_some_and(|extent| extent.is_write)
+        };
+        self.outputs = (0..chosen.len())
+            .filter(|&index| is_output(index))
+            .collect();
+        for (carrier, extent) in extents.iter().enumerate() {
+            self.carriers.push(extent.as_ref().map(|extent| {
+                let follows = |&index: &usize| {
+                    chosen[index] == Some(carrier) || (extent.is_write && is_output(index))
+                };
+                (
+                    extent.clone(),
+                    self.map.within(extent).filter(follows).collect(),
+                )
+            }));
         }
+
         let mut uncovered = Health::default();
         uncovered.last_error = Some((format!("no {noun} covers this point"), now));
-        for (index, carrier) in self.map.choose_carriers(extents).into_iter().enumerate() {
-            let entry = &self.entries[index];
-            if let Some(carrier) = carrier {
-                self.carriers[carrier].1.push(index);
+        for (entry, carrier) in self.entries.iter().zip(&chosen) {
+            if carrier.is_some() {
                 entry.set_health(image, &Health::default(), None);
             } else {
                 entry.mark_bad(image);
@@ -238,63 +123,124 @@ impl Aliases {
 
     /// Takes the values of a carrier's points from its `data`, where `is_known` holds for their addresses.
     pub(crate) fn show_data(
-        &self,
+        &mut self,
         image: &mut Image,
         time: Instant,
         carrier: usize,
         data: &[u8],
         is_known: impl Fn(Range<usize>) -> bool,
     ) {
-        let Some((start, points)) = self.carriers.get(carrier) else {
+        let Some(Some((extent, points))) = self.carriers.get(carrier).cloned() else {
             return;
         };
-        for &index in points {
+        for index in points {
             if is_known(self.map.points[index].range()) {
-                self.show_point(image, time, index, *start, data);
+                self.show_point(image, time, index, extent.range.start as u16, data);
             }
         }
     }
 
+    /// Takes the end of a write to `extent`: its `data` if it was acknowledged.
+    pub(crate) fn handle_write(
+        &mut self,
+        image: &mut Image,
+        now: Instant,
+        extent: &Extent,
+        data: Option<&[u8]>,
+    ) {
+        let mut reached = self.outputs.clone();
+        reached.retain(|&index| self.is_reached(index, extent));
+        if reached.is_empty() {
+            return;
+        }
+        self.written.forget(extent);
+        if let Some(data) = data {
+            self.written.remember(extent, data);
+        }
+        self.show_outputs(image, now, reached);
+    }
+
+    /// Shows what the device is known to have of the points of a carrier that writes.
+    pub(crate) fn show_written(&mut self, image: &mut Image, now: Instant, carrier: usize) {
+        self.show_outputs(image, now, self.points_of(carrier).to_vec());
+    }
+
+    /// Notes that the device may have lost what a carrier wrote.
+    pub(crate) fn forget_written(&mut self, carrier: usize) {
+        if let Some(Some((extent, _))) = self.carriers.get(carrier) {
+            self.written.forget(extent);
+        }
+    }
+
+    /// Whether `extent` has any of a point's addresses.
+    pub(crate) fn is_reached(&self, index: usize, extent: &Extent) -> bool {
+        let point = &self.map.points[index];
+        extent.reaches(point.slave, point.area, point.range())
+    }
+
     /// Makes a carrier's points stale or bad.
     pub(crate) fn show_quality(&self, image: &mut Image, carrier: usize, quality: Quality) {
-        for entry in self.entries_of(carrier) {
+        for &index in self.points_of(carrier) {
             match quality {
-                Quality::Bad => entry.mark_bad(image),
-                _ => entry.mark_stale(image),
+                Quality::Bad => self.entries[index].mark_bad(image),
+                _ => self.entries[index].mark_stale(image),
             }
         }
     }
 
     pub(crate) fn show_health(&self, image: &mut Image, carrier: usize, health: &Health) {
-        for entry in self.entries_of(carrier) {
-            entry.set_health(image, health, None);
+        for index in self.points_of(carrier) {
+            if health.failing_since.is_some() || !self.unreadable.contains(index) {
+                self.entries[*index].set_health(image, health, None);
+            }
         }
     }
 
     /// Takes a point's value from `data`, which begins at address `start`.
     pub(crate) fn show_point(
-        &self,
+        &mut self,
         image: &mut Image,
         time: Instant,
         index: usize,
         start: u16,
         data: &[u8],
     ) {
-        match self.map.points[index].decode(start, data) {
-            Some(value) => self.entries[index].set(image, time, value),
-            None => self.entries[index].mark_bad(image),
+        let entry = &self.entries[index];
+        if let Some(value) = self.map.points[index].decode(start, data) {
+            self.unreadable.remove(&index);
+            return entry.set(image, time, value);
         }
+        let mut health = Health::default();
+        health.last_error = Some((NO_NUMBER.to_owned(), time));
+        entry.set_health(image, &health, None);
+        entry.mark_bad(image);
+        self.unreadable.insert(index);
     }
 
     pub(crate) fn entry(&self, index: usize) -> &PointEntry {
         &self.entries[index]
     }
 
-    fn entries_of(&self, carrier: usize) -> impl Iterator<Item = &PointEntry> {
-        let points = self.carriers.get(carrier).map(|(_, points)| points);
-        points
-            .into_iter()
-            .flatten()
-            .map(|&index| &self.entries[index])
+    fn show_outputs(&mut self, image: &mut Image, now: Instant, points: Vec<usize>) {
+        for index in points {
+            let point = &self.map.points[index];
+            let extent = Extent {
+                slave: point.slave,
+                area: point.area,
+                range: point.range(),
+                is_write: true,
+            };
+            match self.written.data(&extent) {
+                Some(data) => self.show_point(image, now, index, point.start, &data),
+                None => self.entries[index].mark_stale(image),
+            }
+        }
+    }
+
+    fn points_of(&self, carrier: usize) -> &[usize] {
+        match self.carriers.get(carrier) {
+            Some(Some((_, points))) => points,
+            _ => &[],
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! Named, typed points: the register map that describes them, and their entries in the image.
 
+pub(crate) mod alias_map;
 pub(crate) mod aliases;
 pub(crate) mod entry;
 pub(crate) mod point;
@@ -8,3 +9,4 @@ pub(crate) mod safe_value;
 pub(crate) mod value;
 
 mod address;
+mod written;

@@ -15,6 +15,9 @@ use super::safe_value::SafeValue;
 use super::value::{Order, Scaling, Type, Value};
 use crate::binding::spelling::key;
 
+/// Why [`Point::decode`] gives nothing.
+pub(crate) const NO_NUMBER: &str = "the device's value is not a number, or out of range";
+
 const MAX_NAME: usize = 64;
 /// The longest text that one write can carry.
 const MAX_TEXT: usize = 246;

@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 use busway_core::mapper::Context;
 use busway_core::role::{Failure, Reply, Request};
 
-use super::devices::is_silence;
 use super::job::{Job, Purpose};
 use super::output::Output;
 use super::{Engine, Event, Schedule};
@@ -26,6 +25,8 @@ impl Engine {
         if self.unread_at.take_if(|at| *at <= cx.now).is_some() {
             self.flag_unread(cx.now, "the line is kept quiet for a late reply");
         }
+
+        self.make_way_for_safe_values(cx.now);
 
         // A register that has just been read is written back before anything can change it.
         let mut job = match self.masked_write(cx.now) {
@@ -81,6 +82,7 @@ impl Engine {
             return self.handle_not_sent(now, &job, wait);
         }
         self.background = None;
+        let is_port_away = reply == Reply::Failed(Failure::Unavailable);
         let standing =
             |engine: &Self| (engine.is_away(job.slave()), engine.devices.is_silent(&job));
         let standing_before = standing(self);
@@ -105,6 +107,9 @@ impl Engine {
         if standing(self) != standing_before {
             self.review_outputs(now, job.slave());
         }
+        if is_port_away || self.is_away(job.slave()) {
+            self.note_outage(job.slave());
+        }
         self.end_scan_if_done(cx);
     }
 
@@ -124,7 +129,7 @@ impl Engine {
                 self.not_before = self.not_before.max(paced);
                 self.safe_not_before = self.safe_not_before.max(paced);
             }
-            Reply::Failed(failure) if is_silence(failure) => self.devices.handle_miss(now, slave),
+            Reply::Failed(failure) if failure.is_silence() => self.devices.handle_miss(now, slave),
             _ => self.devices.handle_answer(slave),
         }
     }
@@ -181,6 +186,7 @@ impl Engine {
         self.answer_owner(job.serial, Reply::Written);
         let Some(index) = job.command() else { return };
         let entry = &mut self.entries[index];
+        entry.may_be_forgotten = false;
         // While one-time writes wait, the last of them decides.
         if entry.command.is_write() && entry.requests == 0 {
             let was_owed = matches!(entry.output, Output::Owed { .. });
@@ -280,6 +286,27 @@ impl Engine {
         }
         entry.logged = true;
         entry.set_fault(now, failure, words);
+    }
+
+    /// A vendor's device writes nothing again for a slave that was away. So its outputs are not
+    /// known from now on, until each is written for a cause of its own.
+    fn note_outage(&mut self, slave: u8) {
+        if !matches!(self.schedule, Schedule::Cycle(_)) {
+            return;
+        }
+        for &index in self.devices.commands(slave) {
+            let entry = &mut self.entries[index];
+            if entry.command.is_write() && !entry.may_be_forgotten {
+                entry.may_be_forgotten = true;
+                self.events.push_back(Event::Output(index));
+            }
+        }
+    }
+
+    /// The write that is on the line.
+    pub(crate) fn write_on_line(&self) -> Option<&Request> {
+        let request = &self.on_line.as_ref()?.request;
+        request.access.function().is_write().then_some(request)
     }
 
     /// Looks again at each output of a device that has gone away, or has come back.

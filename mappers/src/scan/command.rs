@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use busway_core::mapper::{Health, SafeState};
+use busway_core::mapper::{self, Health, SafeState};
 use busway_core::role::{Access, Failure};
 
 use super::output::{Absence, Output};
@@ -48,6 +48,8 @@ pub(crate) struct Entry {
     pub(super) logged: bool,
     /// Whether an attempt has been made: for a write, with its present value.
     pub(super) tried: bool,
+    /// Its device was away since it acknowledged the value, and may have lost it.
+    pub(crate) may_be_forgotten: bool,
     /// How many of its one-time writes are in the queue.
     pub(super) requests: usize,
     /// Its value was sent, and is sent again then, when an acknowledgement can be trusted.
@@ -77,6 +79,13 @@ impl Command {
     pub(crate) fn is_write(&self) -> bool {
         self.access.function().is_write()
     }
+
+    /// What it writes with `access`: its own range, or a part of that.
+    pub(super) fn output(&self, bus: usize, access: Access) -> mapper::Output {
+        let mut output = mapper::Output::new(bus, self.slave, access);
+        output.mask = self.mask.unwrap_or(u16::MAX);
+        output
+    }
 }
 
 /// Adds a failure to the present run of them, or begins one.
@@ -95,6 +104,7 @@ impl Entry {
             active: true,
             logged: false,
             tried: false,
+            may_be_forgotten: false,
             requests: 0,
             confirm_at: None,
             failed_scans: 0,
@@ -153,6 +163,7 @@ impl Entry {
 
     pub(super) fn set_active(&mut self, active: bool) {
         self.active = active;
+        self.may_be_forgotten = true;
         self.failed_scans = 0;
         self.resting = 0;
         self.clear_fault();

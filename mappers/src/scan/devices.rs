@@ -26,6 +26,9 @@ pub(super) struct Devices {
     commands: BTreeMap<u8, Vec<usize>>,
     /// The devices that left their latest attempt unanswered.
     missing: BTreeMap<u8, Missing>,
+    /// The same, by other gateways on the line. Their requests and timeouts are not ours, so this
+    /// only puts writes in order.
+    missed_by_others: BTreeMap<u8, Missing>,
     /// The devices whose latest command went unanswered through all its attempts.
     suspects: BTreeMap<u8, Suspect>,
     /// The commands that went unanswered at their latest turn.
@@ -51,10 +54,14 @@ struct Suspect {
     probe: Option<(Instant, usize)>,
 }
 
-/// Whether a failure says that the device is not there. A gateway in front of it says so with an
-/// exception.
-pub(crate) fn is_silence(failure: Failure) -> bool {
-    matches!(failure, Failure::Timeout | Failure::Exception(0x0A | 0x0B))
+fn count_miss(runs: &mut BTreeMap<u8, Missing>, now: Instant, slave: u8) {
+    let missing = runs.entry(slave).or_insert(Missing {
+        attempts: 0,
+        latest: now,
+        hoped: None,
+    });
+    missing.attempts = missing.attempts.saturating_add(1);
+    missing.latest = now;
 }
 
 impl Devices {
@@ -64,6 +71,7 @@ impl Devices {
         missing.retain(|&slave, _| stay(slave));
         *self = Self {
             missing,
+            missed_by_others: std::mem::take(&mut self.missed_by_others),
             ..Self::default()
         };
     }
@@ -78,16 +86,25 @@ impl Devices {
 
     pub(super) fn handle_answer(&mut self, slave: u8) {
         self.missing.remove(&slave);
+        self.missed_by_others.remove(&slave);
     }
 
     pub(super) fn handle_miss(&mut self, now: Instant, slave: u8) {
-        let missing = self.missing.entry(slave).or_insert(Missing {
-            attempts: 0,
-            latest: now,
-            hoped: None,
-        });
-        missing.attempts = missing.attempts.saturating_add(1);
-        missing.latest = now;
+        count_miss(&mut self.missing, now, slave);
+    }
+
+    pub(super) fn overhear_answer(&mut self, slave: u8) {
+        self.missed_by_others.remove(&slave);
+    }
+
+    pub(super) fn overhear_miss(&mut self, now: Instant, slave: u8) {
+        count_miss(&mut self.missed_by_others, now, slave);
+    }
+
+    /// The longer of the two runs of misses.
+    fn missed_by_anyone(&self, slave: u8) -> Option<&Missing> {
+        let runs = [self.missed_by_others.get(&slave), self.missing.get(&slave)];
+        runs.into_iter().flatten().max_by_key(|run| run.attempts)
     }
 
     /// Whether the job's device has missed more than one command's attempts.
@@ -103,15 +120,15 @@ impl Devices {
 
     /// Lower for a device that is more likely to answer. Those that are long silent take turns.
     pub(super) fn rank(&self, job: &Job) -> Option<(u32, Instant)> {
-        let missing = self.missing.get(&job.slave())?;
+        let missing = self.missed_by_anyone(job.slave())?;
         let long_silent = u32::from(job.retries) + LONG_SILENT;
-        Some((missing.attempts.min(long_silent), missing.latest))
+        let latest = self.missing.get(&job.slave()).unwrap_or(missing).latest;
+        Some((missing.attempts.min(long_silent), latest))
     }
 
     /// How many attempts in a row the device has left unanswered.
     pub(super) fn misses(&self, slave: u8) -> u32 {
-        self.missing
-            .get(&slave)
+        self.missed_by_anyone(slave)
             .map_or(0, |missing| missing.attempts)
     }
 
@@ -221,7 +238,7 @@ impl Engine {
         let restores_outputs = matches!(self.schedule, Schedule::Periods(_));
         let slave = self.entries[index].command.slave;
         let Some(failure) =
-            failure.filter(|&failure| is_silence(failure) || failure == Failure::Unavailable)
+            failure.filter(|&failure| failure.is_silence() || failure == Failure::Unavailable)
         else {
             self.devices.unanswered.remove(&index);
             return self.welcome_back(now, slave, index);

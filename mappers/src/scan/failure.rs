@@ -4,7 +4,6 @@ use std::time::{Duration, Instant};
 
 use busway_core::role::Failure;
 
-use super::devices::is_silence;
 use super::job::{Job, Once, Origin, Purpose};
 use super::{Engine, record_failure};
 
@@ -25,7 +24,7 @@ impl Engine {
         if let Some(index) = job.command() {
             self.doubt_output(now, index);
         }
-        if job.is_owed() && is_silence(failure) {
+        if job.is_owed() && failure.is_silence() {
             self.pace_owed_writes(now, &job);
         }
         // A device that refuses would refuse again. One that is silent gets one attempt at a time.
@@ -58,7 +57,7 @@ impl Engine {
         let is_untried = !self.entries[index].output.is_asked(&job.request.data);
         // One missed reply does not delay it.
         let has_another_try =
-            is_silence(failure) && queued.failures <= u32::from(queued.retries) + 1;
+            failure.is_silence() && queued.failures <= u32::from(queued.retries) + 1;
         let stays = failure == Failure::Unavailable
             || (!self.devices.is_silent(queued) && (is_untried || has_another_try));
         let serial = queued.serial;
@@ -110,7 +109,7 @@ impl Engine {
     fn handle_once_failure(&mut self, now: Instant, job: &Job, failure: Failure) {
         self.give_up(now, job.serial, failure, &failure.to_string());
         let port_is_away = failure == Failure::Unavailable;
-        if !is_silence(failure) && !port_is_away {
+        if !failure.is_silence() && !port_is_away {
             return;
         }
         let mut lapsed = Vec::new();

@@ -3,8 +3,7 @@
 use std::time::Instant;
 
 use busway_core::image::Quality;
-use busway_core::mapper::{Health, Row};
-use busway_core::role::Access;
+use busway_core::mapper::{Health, Output, Row};
 
 use super::Engine;
 use super::job::{Job, Origin, Purpose};
@@ -94,21 +93,18 @@ impl Engine {
 
     /// Real outputs replace what a former command still owes to the same addresses. The rest of
     /// such a write stays owed.
-    pub(super) fn replace_former_writes(&mut self, index: usize, access: Access) {
-        let command = &self.entries[index].command;
-        let slave = command.slave;
-        let bits = command.mask.unwrap_or(u16::MAX);
+    pub(super) fn replace_former_writes(&mut self, real: &Output) {
         let is_replaced = |job: &mut Job| {
             job.command().is_none()
                 && job.is_owed()
-                && (job.slave() == slave || job.slave() == 0 || slave == 0)
-                && job.overlap(access).is_some()
-                && job.mask.unwrap_or(u16::MAX) & bits != 0
+                && (job.slave() == real.slave || job.slave() == 0 || real.slave == 0)
+                && job.overlap(real.area, &real.range).is_some()
+                && job.mask.unwrap_or(u16::MAX) & real.mask != 0
         };
         let replaced: Vec<Job> = self.queue.extract_if(.., is_replaced).collect();
         for job in replaced {
             let whole = job.request.access.range();
-            let Some(overlap) = job.overlap(access) else {
+            let Some(overlap) = job.overlap(real.area, &real.range) else {
                 continue;
             };
             for rest in [whole.start..overlap.start, overlap.end..whole.end] {

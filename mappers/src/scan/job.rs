@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Instant;
 
 use busway_core::mapper::Health;
-use busway_core::role::{Access, Function, IfBlocked, Request};
+use busway_core::role::{Access, Area, Function, IfBlocked, Request};
 
 use crate::packed::copy;
 
@@ -84,12 +84,12 @@ impl Job {
         self.failures > self.retries.into()
     }
 
-    /// The addresses that both it and `access` write, if any.
-    pub(super) fn overlap(&self, access: Access) -> Option<Range<usize>> {
+    /// The addresses of `range` that it writes, if any.
+    pub(super) fn overlap(&self, area: Area, range: &Range<usize>) -> Option<Range<usize>> {
         let own = self.request.access;
-        let start = own.range().start.max(access.range().start);
-        let end = own.range().end.min(access.range().end);
-        (own.function().area() == access.function().area() && start < end).then_some(start..end)
+        let start = own.range().start.max(range.start);
+        let end = own.range().end.min(range.end);
+        (own.function().area() == area && start < end).then_some(start..end)
     }
 
     /// The same write, of a part of its addresses.

@@ -8,6 +8,7 @@
 //! | `priority` | Which of them goes on the line next |
 //! | `attempt`, `failure` | What the end of an attempt means |
 //! | `devices` | Which devices answer |
+//! | `sharing` | Other gateways on the line |
 
 mod attempt;
 mod command;
@@ -19,16 +20,16 @@ mod job;
 mod output;
 mod periods;
 mod priority;
+mod sharing;
 mod writes;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use busway_core::mapper::{Context, Output};
+use busway_core::mapper::Context;
 use busway_core::role::{Failure, Line, PendingReply, Request};
 
 pub(crate) use command::{Command, Entry, Trigger, record_failure};
-pub(crate) use devices::is_silence;
 pub(crate) use former::Leftovers;
 pub(crate) use writes::Delivery;
 
@@ -68,6 +69,8 @@ pub(crate) struct Engine {
     /// When an owed write may next go to a silent device.
     owed_retry_at: Option<Instant>,
     has_successor: bool,
+    /// In a stop: when one-time writes no longer hold safe values up.
+    safe_values_only_at: Option<Instant>,
     /// By job, those who wait for the end of their write.
     pending_replies: BTreeMap<u64, PendingReply>,
 
@@ -148,6 +151,7 @@ impl Engine {
             streak: Vec::new(),
             owed_retry_at: None,
             has_successor: false,
+            safe_values_only_at: None,
             pending_replies: BTreeMap::new(),
             on_line: None,
             attempted_at: now,
@@ -213,19 +217,12 @@ impl Engine {
         self.scanning
     }
 
-    pub(crate) fn entries(&self) -> &[Entry] {
-        &self.entries
+    pub(crate) fn scan_period(&self) -> Option<Duration> {
+        self.policy.scan_period
     }
 
-    /// All that its commands may write.
-    pub(crate) fn outputs(&self) -> impl Iterator<Item = Output> {
-        let commands = self.entries.iter().map(|entry| &entry.command);
-        let writes = commands.filter(|command| command.enabled && command.is_write());
-        writes.map(|command| {
-            let mut output = Output::new(self.bus, command.slave, command.access);
-            output.mask = command.mask.unwrap_or(u16::MAX);
-            output
-        })
+    pub(crate) fn entries(&self) -> &[Entry] {
+        &self.entries
     }
 
     /// Takes a slave out of the scan, or puts it back. While it is out, it is not written, and
@@ -242,6 +239,9 @@ impl Engine {
         self.devices.handle_answer(slave);
         for index in changed {
             self.entries[index].set_active(active);
+            if self.entries[index].command.is_write() {
+                self.events.push_back(Event::Output(index));
+            }
             self.queue_change(now, index);
             self.wake(now, index);
         }

@@ -10,7 +10,7 @@
 
 use std::time::Instant;
 
-use busway_core::mapper::{Context, Urgency};
+use busway_core::mapper::Context;
 use busway_core::role::Failure;
 
 use super::job::{Job, Once, Purpose};
@@ -49,27 +49,6 @@ impl Engine {
         }
     }
 
-    /// How much the next attempt needs a line that other gateways want too.
-    pub(crate) fn urgency(&mut self, now: Instant) -> Urgency {
-        self.shares_line = true;
-        let is_between_read_and_write = self.background.is_some_and(|(serial, _)| {
-            let mut jobs = self.turn.iter().chain(&self.queue);
-            jobs.any(|job| job.serial == serial)
-        });
-        if is_between_read_and_write {
-            return Urgency::Continuation;
-        }
-        let next_attempt = self.due().map_or(now, |due| due.max(now));
-        let ready = self.candidates().filter(|&(_, at)| at <= next_attempt);
-        let of_job = |(job, _): (&Job, Instant)| match self.devices.misses(job.slave()) {
-            0 if job.is_owed() => Urgency::SafeState,
-            // One missed reply does not delay it.
-            0 | 1 => Urgency::Write,
-            _ => Urgency::Scan,
-        };
-        ready.map(of_job).max().unwrap_or(Urgency::Scan)
-    }
-
     /// When a queued write may next go.
     pub(super) fn writes_due(&self) -> Option<Instant> {
         self.candidates().map(|(_, at)| at).min()
@@ -92,7 +71,7 @@ impl Engine {
     }
 
     /// The queued writes that wait for nothing but the time, oldest first, each with that time.
-    fn candidates(&self) -> impl Iterator<Item = (&Job, Instant)> {
+    pub(super) fn candidates(&self) -> impl Iterator<Item = (&Job, Instant)> {
         let mut has_earlier_once = [false; 256];
         self.queue
             .iter()
@@ -126,10 +105,13 @@ impl Engine {
     /// Whether an earlier one-time write has the same addresses, and either of the two goes to all.
     fn is_behind_broadcast(&self, position: usize) -> bool {
         let job = &self.queue[position];
+        let access = job.request.access;
         self.queue[..position].iter().any(|earlier| {
             earlier.is_once()
                 && (earlier.slave() == 0 || job.slave() == 0)
-                && earlier.overlap(job.request.access).is_some()
+                && earlier
+                    .overlap(access.function().area(), &access.range())
+                    .is_some()
         })
     }
 

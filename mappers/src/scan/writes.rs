@@ -1,6 +1,6 @@
 //! What an owner's values, and its absence, do to outputs and to the queue.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use busway_core::internal::WRITES_GIVEN_UP;
 use busway_core::metrics::counter;
@@ -15,6 +15,8 @@ const MAX_WAITING: usize = 256;
 /// A write that nobody watches over outlives this many unanswered ones: a "stop" still goes after
 /// a "start" was lost.
 const PATIENCE: u8 = 1;
+/// Of a stop's ten seconds, one-time writes get this much ahead of their device's safe values.
+const LAST_WRITES: Duration = Duration::from_secs(4);
 
 /// Whether a device has the value that is wanted of an output.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -32,7 +34,7 @@ impl Engine {
         match &entry.output {
             Output::Dropped => Delivery::Failed,
             _ if entry.fault.is_some() => Delivery::Failed,
-            _ if self.is_away(entry.command.slave) => Delivery::Unknown,
+            _ if entry.may_be_forgotten || self.is_away(entry.command.slave) => Delivery::Unknown,
             Output::Written(value) | Output::Settled { value, .. } => Delivery::Done(value),
             _ => Delivery::Unknown,
         }
@@ -53,7 +55,8 @@ impl Engine {
         self.queue
             .retain(|job| !(job.is_owed() && job.command() == Some(index)));
         if self.entries[index].is_live() {
-            self.replace_former_writes(index, self.entries[index].command.access);
+            let command = &self.entries[index].command;
+            self.replace_former_writes(&command.output(self.bus, command.access));
         }
         if !self.queue_change(now, index) {
             self.suspend_if_dead(now, index);
@@ -157,7 +160,8 @@ impl Engine {
     }
 
     fn queue_request(&mut self, index: usize, mut job: Job, data: Vec<u8>) {
-        self.replace_former_writes(index, job.request.access);
+        let command = &self.entries[index].command;
+        self.replace_former_writes(&command.output(self.bus, job.request.access));
         self.unqueue_change(index); // It would carry the new value past the writes ahead of it.
         let entry = &mut self.entries[index];
         entry.output = Output::Requested(data.clone());
@@ -189,6 +193,31 @@ impl Engine {
     /// The owner is lost: each output goes to its safe state, and then writing ends.
     pub(crate) fn handle_loss(&mut self, now: Instant) {
         self.handle_absence(now, Absence::Loss);
+    }
+
+    /// The gateway stops: the owner is lost, and there is little time.
+    pub(crate) fn handle_shutdown(&mut self, now: Instant) {
+        self.handle_loss(now);
+        self.stop();
+        self.safe_values_only_at = Some(now + LAST_WRITES);
+    }
+
+    /// Gives up the one-time writes that a safe value waits behind, once their time in a stop is over.
+    pub(super) fn make_way_for_safe_values(&mut self, now: Instant) {
+        if self.safe_values_only_at.take_if(|at| *at <= now).is_none() {
+            return;
+        }
+        let owed = self.queue.iter().filter(|job| job.is_owed());
+        let waiting: Vec<u8> = owed.map(Job::slave).collect();
+        let is_in_the_way = |job: &Job| {
+            let meets = |&slave: &u8| slave == job.slave() || slave == 0 || job.slave() == 0;
+            job.is_once() && waiting.iter().any(meets)
+        };
+        self.give_up_all(
+            now,
+            "the stop's time is needed for safe values",
+            is_in_the_way,
+        );
     }
 
     fn handle_absence(&mut self, now: Instant, absence: Absence) {

@@ -234,7 +234,7 @@ impl<'a> Busway<'a> {
                 );
                 self.ended += 1;
                 if let Some(neighbour) = &mut self.neighbour
-                    && neighbour.take_reply(now, &reply)
+                    && neighbour.take_reply(now, &mut self.behind.gateway, &reply)
                 {
                     self.oracle.neighbours_request_ends(&reply);
                     continue;

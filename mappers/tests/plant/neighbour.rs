@@ -72,8 +72,14 @@ impl Neighbour {
     }
 
     /// Notes the end of either gateway's request. Returns whether it was its own.
-    pub(crate) fn take_reply(&mut self, now: Instant, reply: &Reply) -> bool {
+    pub(crate) fn take_reply(&mut self, now: Instant, ours: &mut Gateway, reply: &Reply) -> bool {
         self.turns.handle_reply(now, reply);
+        if let Some(news) = ours.news(0, reply) {
+            self.gateway.overhear(now, 0, news);
+        }
+        if let Some(news) = self.gateway.news(0, reply) {
+            ours.overhear(now, 0, news);
+        }
         if !std::mem::take(&mut self.has_line) {
             return false;
         }

@@ -7,6 +7,8 @@ use crate::digigate::digigate;
 use crate::lmp100::{READ, lmp};
 
 const WD: u16 = 0x4000;
+const CHANGED: u16 = 0x1000;
+const STORE: u16 = 0x2000;
 
 /// The setting `point`, from each point's name, slave, address and further keys.
 fn points(points: &[(&str, u8, &str, &str)]) -> String {
@@ -66,10 +68,10 @@ fn a_point_that_no_single_rule_covers_says_so() {
     let mut bench = named_lmp();
     assert!(bench.status().mapper.warnings.is_empty());
     let status = bench.start().status();
-    let words = ["no rule covers `torn` (slave 1, holding:1), `other` (slave 3"];
+    let words = ["no enabled rule covers `torn` (slave 1, holding:1), `other` (slave 3"];
     assert_mentions(&status.mapper.warnings[0], &words);
     let (error, _) = status.row(3).health.last_error.unwrap();
-    assert_eq!(error, "no rule covers this point");
+    assert_eq!(error, "no enabled rule covers this point");
 
     bench
         .rule(2, READ, [1, 2, 2], &[])
@@ -116,8 +118,7 @@ fn a_digigate_names_only_the_words_that_its_device_has_acknowledged() {
     let blocks = "read = [{ slave = 1, function = 3, start = 0, count = 2 }]\n\
                   write = [{ slave = 4, function = 6, start = 7, count = 2 }]";
     let mut bench = digigate(&format!("{blocks}\n{names}"));
-    let (changed, store) = (0x1000, 0x2000);
-    bench.words(WD | changed, &[0, 5]).run(50);
+    bench.words(WD | CHANGED, &[0, 5]).run(50);
     assert_eq!(
         bench.points(),
         [
@@ -127,7 +128,7 @@ fn a_digigate_names_only_the_words_that_its_device_has_acknowledged() {
             "both  never_read"
         ]
     );
-    bench.words(store, &[9, 9]).run(50);
+    bench.words(STORE, &[9, 9]).run(50);
     assert_eq!(bench.points()[1..3], ["first  never_read", "second 5 good"]);
     bench.words(WD, &[1, 2]).run(50);
     assert_eq!(
@@ -181,4 +182,61 @@ fn subscribers_cannot_write_beside_a_plc() {
         let error = load(&site_text(profile, &more), &[]).err().unwrap();
         assert_mentions(&error, &["the PLC", "take out", "`publish_writes`"]);
     }
+}
+
+const TWO_BLOCKS: &str = "read = [{ slave = 4, function = 3, start = 0, count = 1 }]\n\
+                          write = [{ slave = 4, function = 16, start = 7, count = 2 },\
+                                   { slave = 4, function = 6, start = 8 }]";
+
+fn named_outputs() -> Bench {
+    let names = points(&[
+        ("low", 4, "holding:8", "type = 'u16'"),
+        ("both", 4, "holding:7", "type = 'u32'"),
+    ]);
+    digigate(&format!("{TWO_BLOCKS}\n{names}"))
+}
+
+#[test]
+fn an_output_follows_every_block_that_writes_it() {
+    let mut bench = named_outputs();
+    bench.words(WD, &[1, 2, 3]).run(50);
+    assert_eq!(bench.points(), ["low 3 good", "both 65539 good"]);
+    bench.words(CHANGED, &[0, 2, 3]).run(50);
+    assert_eq!(bench.points(), ["low 3 good", "both 3 good"]);
+}
+
+#[test]
+fn an_output_is_unknown_after_its_device_was_away() {
+    for failure in [Failure::Timeout, Failure::Unavailable] {
+        let mut bench = named_outputs();
+        bench.words(WD, &[1, 2, 3]).run(50);
+        bench.fail(4, Some(failure)).run(8000);
+        bench.fail(4, None).run(8000);
+        assert_eq!(bench.points(), ["low 3 stale", "both 65539 stale"]);
+        assert_eq!(bench.status().row(3).quality.name(), "stale");
+        bench.words(CHANGED, &[1, 5, 3]).run(50);
+        assert_eq!(bench.points(), ["low 5 good", "both 65539 stale"]);
+    }
+}
+
+#[test]
+fn a_read_that_waits_behind_a_dead_device_turns_stale() {
+    let mut bench = named_lmp();
+    bench.set(&[
+        ("Modbus response timeout (ms)", "10000"),
+        ("Modbus retries", "2"),
+    ]);
+    bench.rule(2, READ, [2, 3, 1], &[]).start().run(1000);
+    bench.fail(2, Some(Failure::Timeout)).run(9000);
+    assert_eq!(bench.points()[0], "temp 100.1 C good");
+    assert_eq!(bench.run(5000).points()[0], "temp 100.1 C stale");
+}
+
+#[test]
+fn a_value_that_is_no_number_says_so() {
+    let mut bench = lmp("lmp-100", &points(&[("f", 1, "holding:0", "type = 'f32'")]));
+    bench.devices.set(1, 0, &[0xFFFF, 0xFFFF]);
+    bench.rule(1, READ, [1, 1, 2], &[]).start().run(50);
+    let (error, _) = bench.status().row(0).health.last_error.unwrap();
+    assert_mentions(&error, &["not a number"]);
 }

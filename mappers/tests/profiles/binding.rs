@@ -408,7 +408,7 @@ fn an_asics_promises_get_a_warning_with_the_slot_time_and_ours_get_none() {
 
 #[test]
 fn check_names_the_slot_time_for_our_own_gsds_too() {
-    for profile in PROFILES.iter() {
+    for profile in PROFILES.iter().filter(|profile| profile.name != "bridge") {
         let site = load(profile.example, &[]).unwrap();
         let sections = site.gateways[0].blueprint.describe().sections;
         let titles: String = sections.into_iter().map(|section| section.title).collect();

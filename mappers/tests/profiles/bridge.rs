@@ -144,6 +144,30 @@ fn points_follow_what_clients_read_and_a_search_adds_no_device() {
 }
 
 #[test]
+fn a_point_is_stale_after_a_write_that_does_not_show_its_value() {
+    let point = "point = [{ name = 'wide', slave = 1, address = 'holding:5', type = 'u32' }]";
+    let mut bench = bridge(&format!("writes = [0, 1]\n{point}"));
+    for (slave, write, data, quality) in [
+        (1, access(6, 7, 1), &[0, 1][..], "good"),
+        (1, access(6, 6, 1), &[0, 1], "stale"),
+        (0, access(6, 5, 1), &[0, 1], "stale"),
+        (1, Access::OTHER, &[22, 0, 5, 0, 0, 0, 9], "stale"),
+    ] {
+        bench.relay(1, access(3, 5, 2), &[]);
+        bench.relay(slave, write, data);
+        assert!(bench.run(100).points()[0].ends_with(quality), "{write}");
+    }
+}
+
+#[test]
+fn a_timeout_that_could_cost_a_neighbour_its_safe_state_gets_a_warning() {
+    for (timeout, count) in [(5000, 0), (5001, 1)] {
+        let site = load(&site(&format!("response_timeout_ms = {timeout}")), &[]).unwrap();
+        assert_eq!(site.gateways[0].blueprint.describe().warnings.len(), count);
+    }
+}
+
+#[test]
 fn mistakes_in_a_bridges_table_name_their_cause() {
     for (more, words) in [
         ("writes = [7, 300]", "`writes` cannot be 300"),

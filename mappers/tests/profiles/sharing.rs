@@ -1,6 +1,6 @@
 //! What a gateway says and shows on a line that it shares. The plant has the turns themselves.
 
-use busway_core::mapper::Urgency;
+use busway_core::mapper::{Output, Overheard, Urgency};
 use busway_core::role::Failure;
 
 use crate::bench::*;
@@ -91,4 +91,32 @@ fn inputs_that_wait_for_another_gateways_timeout_do_not_pass_for_sound() {
         );
     }
     assert_eq!(bench.run(10).status().row(0).health.failing_since, None);
+}
+
+#[test]
+fn a_safe_value_waits_for_no_device_that_another_gateway_has_found_dead() {
+    let mut bench = lmp("lmp-100", "");
+    for slave in 1..=2 {
+        bench.rule(slave, "Write Single Register", [slave as u32, 1, 1], &[]);
+    }
+    bench.start().output(16, &[0, 1, 0, 1]).run(50).traffic();
+    bench.gateway.overhear(bench.now, 0, Overheard::Silence(1));
+    assert_eq!(
+        bench.lose().run(50).traffic(),
+        ["2 f6 0+1 0000", "1 f6 0+1 0000"]
+    );
+}
+
+#[test]
+fn an_owed_value_ends_when_the_outputs_new_owner_has_written_it() {
+    let mut bench = Bench::new("native", &output("holding:10", "u32"));
+    bench.start().output(0, &[0, 1, 0, 1]).run(50);
+    let moved = load(&site_text("native", &output("holding:20", "u16")), &[]).unwrap();
+    bench
+        .fail(7, Some(Failure::Timeout))
+        .reload(&moved)
+        .traffic();
+    let written = Overheard::Write(Output::new(0, 7, access(6, 10, 1)));
+    bench.gateway.overhear(bench.now, 0, written);
+    assert_eq!(bench.fail(7, None).run(5000).traffic(), ["7 f16 11+1 0000"]);
 }

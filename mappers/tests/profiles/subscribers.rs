@@ -92,6 +92,25 @@ fn the_queue_is_bounded_and_a_stop_has_the_last_word() {
 }
 
 #[test]
+fn at_a_stop_a_backlog_gives_way_to_the_safe_values() {
+    let mut bench = bench(true);
+    let backlog: Vec<Ticket> =
+        std::iter::from_fn(|| write(&mut bench, 1, Value::Unsigned(9)).ok()).collect();
+    bench.gateway.shut_down(bench.now, None);
+    // The device is slow.
+    for _ in 0..100 {
+        bench.run(TRANSACTION).now += ms(50);
+    }
+    assert!(bench.gateway.poll_stopped(bench.now));
+    assert_eq!(bench.writes().last().unwrap(), "1 f6 1+1 0000");
+    assert_eq!(backlog[0].reply(), Some(Reply::Written));
+    assert_eq!(
+        backlog[255].reply(),
+        Some(Reply::Failed(Failure::Unavailable))
+    );
+}
+
+#[test]
 fn mistakes_around_publish_name_their_cause() {
     for (more, words) in [
         ("publish = 'lgo'", "did you mean `log`"),

@@ -10,7 +10,8 @@ use std::time::Instant;
 use busway_core::image::{Image, Quality, WiringError};
 
 use busway_core::mapper::{
-    Context, Controller, Lamp, LampState, Mapper, Output, Refusal, SafeState, Status, Urgency, View,
+    Context, Controller, Lamp, LampState, Mapper, Output, Overheard, Refusal, SafeState, Status,
+    Urgency, View,
 };
 
 use busway_core::role::{Failure, Reply, Request};
@@ -19,6 +20,7 @@ use super::blocks::Block;
 use super::write_table::{Selection, WriteTable};
 use super::{Model, TABLE, extents};
 use crate::field_bus::traffic_lamps;
+use crate::points::alias_map::Extent;
 use crate::scan::{Command, Delivery, Event, Trigger};
 use crate::vendor::{Scanner, span};
 use handover::Handover;
@@ -46,6 +48,8 @@ const MAX_WAITING: usize = 256;
 pub(super) struct DigiGateMapper {
     model: Arc<Model>,
     scanner: Scanner,
+    /// What the blocks carry, for the site's points.
+    covered: Vec<Option<Extent>>,
     /// The handshake and reset bits of the status word. The rest of the read table is in the image.
     status: u16,
     /// How many input and output bytes travel.
@@ -80,9 +84,8 @@ impl DigiGateMapper {
     ) -> Result<Self, WiringError> {
         let mut scanner = Scanner::new(image, &model.device, model.blocks.len(), now)?;
         scanner.writes_in_parts = true;
-        scanner
-            .aliases
-            .cover(image, now, &extents(&model.blocks), "block");
+        let covered = extents(&model.blocks, TABLE);
+        scanner.aliases.cover(image, now, &covered, "block");
         let commands = model.blocks.iter().map(|block| Command {
             trigger: Trigger::OnRequest,
             ..Command::new(
@@ -97,6 +100,7 @@ impl DigiGateMapper {
         Ok(Self {
             model,
             scanner,
+            covered,
             status: 0,
             lengths: (0, 0),
             control: 0,
@@ -243,13 +247,11 @@ impl DigiGateMapper {
         }
     }
 
-    /// Once a block's last write has arrived, shows the words that its device is known to have.
+    /// Once a block's last write has arrived, shows the block as good.
     fn show_written(&self, cx: &mut Context<'_>, index: usize) {
         if let Delivery::Done(_) = self.scanner.engine.delivery(index) {
-            let block = &self.model.blocks[index];
-            let is_known = |addresses| self.write_table.are_delivered(block.words_of(addresses));
             let whole = self.scanner.sample(cx.image, index).value.clone();
-            self.scanner.confirm(cx, index, &whole, is_known);
+            self.scanner.confirm(cx, index, &whole);
         }
     }
 
@@ -316,7 +318,7 @@ impl DigiGateMapper {
             let writing = self.begin(cx.now, &words);
             self.writing.push_back(writing);
         }
-        self.scanner.age(cx.image);
+        self.scanner.age(cx);
         let words = self.read_table(cx.image).into_iter();
         *cx.inputs() = words
             .flat_map(u16::to_be_bytes)
@@ -347,6 +349,13 @@ impl Mapper for DigiGateMapper {
     ) -> Result<usize, Refusal> {
         let buffers = self.model.device.buffers(configuration, parameters)?;
         self.lengths = (buffers.inputs, buffers.outputs);
+        let covered = extents(&self.model.blocks, buffers.outputs / 2);
+        if covered != self.covered {
+            let aliases = &mut self.scanner.aliases;
+            aliases.cover(cx.image, cx.now, &covered, "block within the PLC's outputs");
+            aliases.log_uncovered();
+            self.covered = covered;
+        }
         self.advance(cx);
         Ok(buffers.outputs)
     }
@@ -371,7 +380,7 @@ impl Mapper for DigiGateMapper {
     }
 
     fn handle_reply(&mut self, cx: &mut Context<'_>, _: usize, reply: Reply) {
-        self.scanner.engine.handle_reply(cx, reply);
+        self.scanner.handle_reply(cx, reply);
         self.advance(cx);
     }
 
@@ -382,6 +391,10 @@ impl Mapper for DigiGateMapper {
 
     fn urgency(&mut self, _: usize, now: Instant) -> Urgency {
         self.scanner.engine.urgency(now)
+    }
+
+    fn overhear(&mut self, _: usize, now: Instant, news: &Overheard) {
+        self.scanner.engine.overhear(now, news);
     }
 
     fn outputs(&self) -> Vec<Output> {

@@ -10,13 +10,15 @@ use std::time::{Duration, Instant};
 
 use busway_core::image::{self, Image, Quality, WiringError};
 use busway_core::mapper::{
-    Context, Controller, Health, Mapper, Output, Refusal, SafeState, Status, Urgency, View,
+    Context, Controller, Health, Mapper, Output, Overheard, Refusal, SafeState, Status, Urgency,
+    View,
 };
 use busway_core::role::{Access, Failure, Listener, PendingReply, Reply, Request, WriteRefusal};
 
 use super::Model;
 use super::planner::Block;
 use crate::points::entry::PointEntry;
+use crate::points::point::NO_NUMBER;
 use crate::points::value::Value;
 use crate::scan::{Command, Delivery, Engine, Event, Leftovers, Trigger, record_failure};
 
@@ -202,8 +204,7 @@ impl NativeMapper {
             }
         } else {
             let health = self.unreadable.entry(index).or_default();
-            let words = "the device's value is not a number, or out of range";
-            record_failure(health, cx.now, words.to_owned());
+            record_failure(health, cx.now, NO_NUMBER.to_owned());
             self.entries[index].mark_bad(cx.image);
         }
     }
@@ -339,10 +340,7 @@ impl Mapper for NativeMapper {
                 Controller::Clear => engine.handle_clear(cx.now),
                 Controller::Lost => engine.handle_loss(cx.now),
                 Controller::Succession => engine.expect_successor(),
-                Controller::Shutdown => {
-                    engine.handle_loss(cx.now);
-                    engine.stop();
-                }
+                Controller::Shutdown => engine.handle_shutdown(cx.now),
                 _ => {}
             }
         }
@@ -412,6 +410,10 @@ impl Mapper for NativeMapper {
 
     fn urgency(&mut self, bus: usize, now: Instant) -> Urgency {
         self.scans[bus].engine.urgency(now)
+    }
+
+    fn overhear(&mut self, bus: usize, now: Instant, news: &Overheard) {
+        self.scans[bus].engine.overhear(now, news);
     }
 
     fn outputs(&self) -> Vec<Output> {

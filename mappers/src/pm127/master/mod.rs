@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 use busway_core::config::ConfigError;
 use busway_core::image::{Image, WiringError};
 use busway_core::mapper::{
-    Blueprint, Context, Controller, Description, Mapper, MapperKind, Output, Refusal, Setup,
-    Status, Urgency, View,
+    Blueprint, Context, Controller, Description, Mapper, MapperKind, Output, Overheard, Refusal,
+    Setup, Status, Urgency, View,
 };
 use busway_core::role::{Failure, Reply, Request, Role};
 
@@ -162,7 +162,7 @@ impl Pm127MasterMapper {
                 Event::Output(_) | Event::ScanEnded(_) => {}
             }
         }
-        self.scanner.age(cx.image);
+        self.scanner.age(cx);
     }
 
     /// Shows the end of a command in every Status and Exception Codes module that counts it.
@@ -271,7 +271,7 @@ impl Mapper for Pm127MasterMapper {
     }
 
     fn handle_reply(&mut self, cx: &mut Context<'_>, _: usize, reply: Reply) {
-        self.scanner.engine.handle_reply(cx, reply);
+        self.scanner.handle_reply(cx, reply);
         self.publish(cx);
     }
 
@@ -282,6 +282,10 @@ impl Mapper for Pm127MasterMapper {
 
     fn urgency(&mut self, _: usize, now: Instant) -> Urgency {
         self.scanner.engine.urgency(now)
+    }
+
+    fn overhear(&mut self, _: usize, now: Instant, news: &Overheard) {
+        self.scanner.engine.overhear(now, news);
     }
 
     fn outputs(&self) -> Vec<Output> {

@@ -80,6 +80,10 @@ impl Oracle<'_> {
             _ => *device = Default::default(),
         }
         let misses = device.misses;
+        let is_away = misses > ATTEMPTS.into() || *reply == Reply::Failed(Failure::Unavailable);
+        for target in &mut self.targets {
+            target.was_away |= is_away && target.slave == request.slave;
+        }
         if let Reply::Failed(failure) = reply
             && request.access.function().is_write()
         {
@@ -88,6 +92,7 @@ impl Oracle<'_> {
         if let Some(index) = on_line {
             let target = &mut self.targets[index];
             let value = target.value_in(&request.data);
+            target.was_away &= *reply != Reply::Written;
             self.lost += target.note_end(value, reply);
             if target.progress == Progress::MissedOnce && misses > 1 {
                 target.progress = Progress::Tried;

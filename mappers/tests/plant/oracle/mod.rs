@@ -43,6 +43,8 @@ struct Target {
     wanted: Wanted,
     /// What the device has.
     has: Option<u16>,
+    /// The device was out of reach since, so the gateway cannot know that.
+    was_away: bool,
     /// How the attempts to deliver it have gone.
     progress: Progress,
     /// The one-time writes that have been asked for and have not ended, oldest first.
@@ -96,6 +98,7 @@ impl<'a> Oracle<'a> {
                         address,
                         wanted: Wanted::None,
                         has: None,
+                        was_away: false,
                         progress: Progress::Unsent,
                         commands: VecDeque::new(),
                     });

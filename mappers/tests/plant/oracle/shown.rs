@@ -29,8 +29,12 @@ impl Oracle<'_> {
     /// Once all is calm: an output that has its value and is not shown as good.
     pub(crate) fn not_shown_as_good(&self, rows: &[Row]) -> Option<String> {
         self.targets.iter().find_map(|target| {
-            let must_be_good =
-                matches!(target.wanted, Wanted::Real(_)) && target.kind != Kind::Foreign;
+            // A vendor's device writes an unchanged value again only if that is cyclic.
+            let is_unknown =
+                target.was_away && self.scenario.profile != "native" && target.kind != Kind::Cyclic;
+            let must_be_good = matches!(target.wanted, Wanted::Real(_))
+                && target.kind != Kind::Foreign
+                && !is_unknown;
             let row = rows.iter().find(|row| target.is_shown_by(row))?;
             (must_be_good && row.quality != Quality::Good).then(|| format!("rule 7: {row:?}"))
         })

@@ -1,0 +1,156 @@
+//! Names for registers that are read or written anyway. They never add a request.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use busway_core::config::ConfigError;
+use busway_core::mapper::{SafeState, Section, Setup};
+use busway_core::role::{Access, Area};
+
+use super::point::Point;
+use super::register_map::{self, Column};
+
+/// The most points that one warning names.
+const NAMED: usize = 5;
+
+/// The points of a gateway whose profile makes no requests for them.
+#[derive(Default)]
+pub(crate) struct AliasMap {
+    pub(super) points: Vec<Point>,
+    /// The points, by slave, area and address.
+    by_place: Vec<usize>,
+    pub(crate) warnings: Vec<String>,
+}
+
+/// The registers or bits that a rule, a block, an area or a request carries.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Extent {
+    pub(crate) slave: u8,
+    pub(crate) area: Area,
+    pub(crate) range: Range<usize>,
+    pub(crate) is_write: bool,
+}
+
+impl Extent {
+    pub(crate) fn of(slave: u8, access: Access) -> Self {
+        Self {
+            slave,
+            area: access.function().area(),
+            range: access.range(),
+            is_write: access.function().is_write(),
+        }
+    }
+
+    /// Whether it has any of these addresses. A broadcast has those of every slave.
+    pub(super) fn reaches(&self, slave: u8, area: Area, range: Range<usize>) -> bool {
+        let overlaps = self.range.start < range.end && range.start < self.range.end;
+        (self.slave == slave || self.slave == 0) && self.area == area && overlaps
+    }
+}
+
+impl AliasMap {
+    /// Reads `points`, if the gateway has any.
+    pub(crate) fn read(setup: &Setup<'_>) -> Result<Arc<Self>, ConfigError> {
+        if setup
+            .settings
+            .get("points")
+            .or(setup.settings.get("point"))
+            .is_none()
+        {
+            return Ok(Arc::default());
+        }
+        let (records, mut warnings) = register_map::read(setup)?;
+        let points = Point::read_all(&records, &setup.buses[..1], SafeState::Hold)?;
+        for column in [Column::Period, Column::Trigger, Column::Safe] {
+            if records.iter().any(|record| record.get(column).is_some()) {
+                warnings.push(format!(
+                    "the points' `{}` has no effect: under this profile they only name values, and add no request",
+                    column.name()
+                ));
+            }
+        }
+        let mut by_place: Vec<usize> = (0..points.len()).collect();
+        by_place.sort_by_key(|&index| place(&points[index]));
+        Ok(Arc::new(Self {
+            points,
+            by_place,
+            warnings,
+        }))
+    }
+
+    /// The points that lie whole in `extent`. One that lay in two requests could be torn.
+    pub(crate) fn within(&self, extent: &Extent) -> impl Iterator<Item = usize> {
+        let position = |address: usize| {
+            let wanted = (extent.slave, extent.area, address);
+            self.by_place
+                .partition_point(|&index| place(&self.points[index]) < wanted)
+        };
+        let starting = &self.by_place[position(extent.range.start)..position(extent.range.end)];
+        let ends_within = |index: &usize| self.points[*index].range().end <= extent.range.end;
+        starting.iter().copied().filter(ends_within)
+    }
+
+    /// For each point, the first carrier that covers it. A read tells more than a write does.
+    pub(super) fn choose_carriers(&self, extents: &[Option<Extent>]) -> Vec<Option<usize>> {
+        let mut chosen = vec![None; self.points.len()];
+        for writes in [false, true] {
+            for (carrier, extent) in extents.iter().enumerate() {
+                if let Some(extent) = extent.as_ref().filter(|extent| extent.is_write == writes) {
+                    for index in self.within(extent) {
+                        chosen[index].get_or_insert(carrier);
+                    }
+                }
+            }
+        }
+        chosen
+    }
+
+    /// Names the points that none of `extents` covers. `noun` is what the profile calls those.
+    pub(crate) fn uncovered_warning(
+        &self,
+        extents: &[Option<Extent>],
+        noun: &str,
+    ) -> Option<String> {
+        let chosen = self.choose_carriers(extents);
+        let points = self.points.iter().zip(chosen);
+        let uncovered: Vec<&Point> = points
+            .filter_map(|(point, carrier)| carrier.is_none().then_some(point))
+            .collect();
+        let describe = |point: &&Point| {
+            format!(
+                "`{}` (slave {}, {})",
+                point.name,
+                point.slave,
+                point.place()
+            )
+        };
+        let named: Vec<String> = uncovered.iter().take(NAMED).map(describe).collect();
+        let more = match uncovered.len() - named.len() {
+            0 => String::new(),
+            count => format!(" and {count} more"),
+        };
+        let words = format!(
+            "no {noun} covers {}{more}; such a point never gets a value",
+            named.join(", ")
+        );
+        (!uncovered.is_empty()).then_some(words)
+    }
+
+    pub(crate) fn point_places(&self, index: usize) -> (String, String) {
+        let point = &self.points[index];
+        (format!("{} {}", point.place(), point.kind), String::new())
+    }
+
+    /// Its line of `busway check`.
+    pub(crate) fn section(&self) -> Option<Section> {
+        let title = format!(
+            "{} points name values that are carried anyway",
+            self.points.len()
+        );
+        (!self.points.is_empty()).then(|| Section::new(title, &[], []))
+    }
+}
+
+fn place(point: &Point) -> (u8, Area, usize) {
+    (point.slave, point.area, point.start.into())
+}
