@@ -30,6 +30,7 @@ impl Engine {
         let of_job = |(job, _): (&Job, Instant)| match self.devices.misses(job.slave()) {
             0 if job.is_owed() => Urgency::SafeState,
             // One missed reply does not delay it.
+            1 if job.is_owed() && job.failures == 0 => Urgency::SafeState,
             0 | 1 => Urgency::Write,
             _ => Urgency::Scan,
         };
