@@ -20,7 +20,7 @@ WORK = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve() / "mu
 
 
 # How far the two checks of the plant go. They stop at the first rule that is broken.
-PLANT = {"PLANT_DEPTH": "3", "PLANT_TRANSACTIONS": "200000"}
+PLANT = {"PLANT_DEPTH": "3", "PLANT_SHARED_DEPTH": "3", "PLANT_TRANSACTIONS": "200000"}
 
 
 class Mutant(TypedDict, total=False):

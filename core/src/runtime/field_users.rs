@@ -50,6 +50,14 @@ impl FieldUsers {
         self.users.iter().filter_map(User::get)
     }
 
+    /// The same if there are several, and otherwise none.
+    pub(super) fn sharers(&self) -> Vec<(Arc<SharedGateway>, usize)> {
+        if self.users.len() < 2 {
+            return Vec::new();
+        }
+        self.all().collect()
+    }
+
     pub(super) fn add(&mut self, gateway: &Arc<SharedGateway>, bus: usize) {
         if self.lacks_driver {
             gateway.with(|gateway, now| gateway.set_driver(now, bus, false));

@@ -109,7 +109,7 @@ impl Runner {
     }
 
     pub(super) fn tick(&mut self, now: Instant) {
-        let users: Vec<_> = lock(&self.wired.users).all().collect();
+        let users = lock(&self.wired.users).sharers();
         self.owners.review(&self.plan.name, &users);
         if self.start_at.take_if(|at| *at <= now).is_some() {
             tracing::info!(bus = %self.plan.name, "restarting the driver");

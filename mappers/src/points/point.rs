@@ -1,5 +1,6 @@
 //! A point: what a row of the register map says, and how its value is converted.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::ops::Range;
 use std::time::Duration;
@@ -263,11 +264,13 @@ impl Point {
         if self.area.holds_bits() {
             return Value::Bool(data[index / 8] >> (index % 8) & 1 == 1);
         }
-        let mut bytes = data[index * 2..][..self.kind.len()].to_vec();
+        let mut bytes = Cow::Borrowed(&data[index * 2..][..self.kind.len()]);
         if self.bit.is_some() {
             return Value::Bool(u16::from_be_bytes([bytes[0], bytes[1]]) & self.mask() != 0);
         }
-        self.order.apply(self.kind, &mut bytes);
+        if self.order != Order::default() {
+            self.order.apply(self.kind, bytes.to_mut());
+        }
         self.kind.decode(&bytes)
     }
 
@@ -278,7 +281,12 @@ impl Point {
             .scaling
             .zip(raw.number())
             .map_or(raw, |(scaling, raw)| Value::Float(scaling.apply(raw)));
-        self.seen_as().encode(&value).map(|_| value)
+        let is_sound = match (&value, self.seen_as()) {
+            (Value::Float(number), Type::F32) => (*number as f32).is_finite(),
+            (Value::Float(number), _) => number.is_finite(),
+            _ => true,
+        };
+        is_sound.then_some(value)
     }
 
     /// The data that writes `value`; `None` if it does not fit.
