@@ -138,6 +138,13 @@
 // allowed with BUSWAY_IF_BLOCKED_SEND.
 #define BUSWAY_OUTCOME_UNCONFIRMED 10
 
+// Like BUSWAY_OUTCOME_BAD_REPLY, and they name the field of a TCP header that was wrong.
+#define BUSWAY_OUTCOME_WRONG_UNIT 11
+
+#define BUSWAY_OUTCOME_WRONG_TRANSACTION 12
+
+#define BUSWAY_OUTCOME_WRONG_LENGTH 13
+
 // Keep a request that cannot go at once, and send it when you can.
 #define BUSWAY_IF_BLOCKED_WAIT 0
 

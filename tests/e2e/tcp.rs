@@ -107,23 +107,26 @@ fn ask(mut stream: &TcpStream, request: &[u8]) -> Vec<u8> {
 fn a_server_keeps_its_limits(drivers: Drivers) {
     let connect = |address: &str| TcpStream::connect(address).unwrap();
     let (_site, gateway, address) =
-        server(drivers, "allow = [\"127.0.0.0/8\"]\nmax_connections = 1");
-    let first = connect(&address);
+        server(drivers, "allow = [\"127.0.0.0/8\"]\nmax_connections = 2");
+    let [first, dead] = [connect(&address), connect(&address)];
+    assert!(!ask(&dead, &REQUEST).is_empty());
     assert_eq!(ask(&first, &REQUEST), [0, 9, 0, 0, 0, 5, 1, 3, 2, 0, 0]);
     assert_eq!(
         ask(&first, &[0, 1, 0, 0, 0, 6, 1, 6, 0, 0, 0, 1]),
         [0, 1, 0, 0, 0, 3, 1, 0x86, 1],
         "it is read-only"
     );
-    assert!(ask(&connect(&address), &REQUEST).is_empty());
+    assert!(!ask(&connect(&address), &REQUEST).is_empty());
+    assert!(
+        ask(&dead, &REQUEST).is_empty(),
+        "the longest idle one gives way"
+    );
+    assert!(!ask(&first, &REQUEST).is_empty());
     gateway.wait_for_metric(
         &["busway_modbus_refused_connections_total", "too_many"],
         1.0,
     );
     assert!(ask(&first, b"GET / HTTP/1.0\r\n\r\n").is_empty());
-    wait_until("the place to be free", || {
-        !ask(&connect(&address), &REQUEST).is_empty()
-    });
 
     let (_site, _gateway, address) = server(drivers, "idle_timeout_s = 1");
     assert!(ask(&connect(&address), &REQUEST[..9]).is_empty());

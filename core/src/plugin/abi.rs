@@ -83,6 +83,10 @@ pub const BUSWAY_OUTCOME_NOT_SENT: u8 = 9;
 /// The write was sent, and for `wait_us` an acknowledgement may be that of an earlier one. Only
 /// allowed with BUSWAY_IF_BLOCKED_SEND.
 pub const BUSWAY_OUTCOME_UNCONFIRMED: u8 = 10;
+/// Like BUSWAY_OUTCOME_BAD_REPLY, and they name the field of a TCP header that was wrong.
+pub const BUSWAY_OUTCOME_WRONG_UNIT: u8 = 11;
+pub const BUSWAY_OUTCOME_WRONG_TRANSACTION: u8 = 12;
+pub const BUSWAY_OUTCOME_WRONG_LENGTH: u8 = 13;
 
 /// Keep a request that cannot go at once, and send it when you can.
 pub const BUSWAY_IF_BLOCKED_WAIT: u32 = 0;

@@ -73,6 +73,12 @@ pub enum Failure {
     BadReply,
     /// The port, the connection or the driver is down.
     Unavailable,
+    /// A reply over TCP named another unit.
+    WrongUnit,
+    /// A reply over TCP had another transaction identifier.
+    WrongTransaction,
+    /// The header of a reply over TCP gave another length than the reply has.
+    WrongLength,
 }
 
 /// Where a server is to listen.
@@ -132,6 +138,7 @@ impl Failure {
     /// A gateway has had no reply from the device.
     pub const NO_REPLY: Self = Self::Exception(0x0B);
 
+    /// One for each `outcome` label.
     pub(crate) const ALL: [Self; 7] = [
         Self::Timeout,
         Self::Exception(0),
@@ -156,7 +163,9 @@ impl Failure {
             Self::Checksum => "checksum",
             Self::Parity => "parity",
             Self::Incomplete => "incomplete",
-            Self::BadReply => "bad_reply",
+            Self::BadReply | Self::WrongUnit | Self::WrongTransaction | Self::WrongLength => {
+                "bad_reply"
+            }
             Self::Unavailable => "unavailable",
         }
     }
@@ -171,6 +180,9 @@ impl fmt::Display for Failure {
             Self::Incomplete => "incomplete reply",
             Self::BadReply => "bad reply",
             Self::Unavailable => "line unavailable",
+            Self::WrongUnit => "the reply has another unit id",
+            Self::WrongTransaction => "the reply has another transaction id",
+            Self::WrongLength => "the reply has a wrong length field",
             Self::Exception(code) => {
                 let meaning = match code {
                     1 => " (illegal function)",

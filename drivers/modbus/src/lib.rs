@@ -20,6 +20,7 @@ pub use slave::driver::ModbusSlave;
 pub mod internal {
     pub use crate::framing::{Frame, Framing, Note, Piece, Timing};
     pub use crate::master::Master;
+    pub use crate::master::header::Field;
     pub use crate::master::session::{Action, Session};
     pub use crate::pdu::{decode_reply, decode_request, encode_reply, encode_request};
     pub use crate::settings::PARITIES;

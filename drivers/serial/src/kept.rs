@@ -140,6 +140,13 @@ impl KeptPort {
             .map_or(Ok(()), |port| port.set_line(line))
     }
 
+    /// Closes the port for this cause. It is opened again at once, during [`next`](Self::next).
+    pub fn reopen(&mut self, cause: &str) {
+        self.close(cause);
+        self.owes_lost_event = false;
+        self.open_at = Instant::now();
+    }
+
     fn count(&mut self, input: Input) -> Event {
         self.backoff.reset();
         self.meters

@@ -3,6 +3,7 @@
 use busway_core::role::Failure;
 
 use super::{Frame, Piece};
+use crate::pdu::{Length, reply_length};
 
 pub(crate) const MAX_FRAME: usize = 260;
 const HEADER: usize = 6;
@@ -41,23 +42,46 @@ impl Reader {
         self.bytes.len()
     }
 
-    pub(crate) fn pop(&mut self) -> Option<Piece> {
-        let &[high, low, 0, 0, 0, length @ 2..=254] = self.bytes.first_chunk::<HEADER>()? else {
-            self.lost = true;
-            return Some(Piece::Broken(
-                Failure::BadReply,
-                std::mem::take(&mut self.bytes),
-            ));
+    /// Drops what is held.
+    pub(crate) fn take_all(&mut self) -> Vec<u8> {
+        std::mem::take(&mut self.bytes)
+    }
+
+    /// The next reply. Its function tells its length too, and with `mends_length` that one counts.
+    pub(crate) fn pop_reply(&mut self, mends_length: bool) -> Option<Piece> {
+        let (&[_, _, 0, 0, high, low, _], pdu) = self.bytes.split_first_chunk()? else {
+            return self.pop();
         };
-        let bytes = self.bytes.get(..HEADER + usize::from(length))?.to_vec();
+        match reply_length(pdu) {
+            Length::Known(own) if usize::from(u16::from_be_bytes([high, low])) != own + 1 => {
+                if !mends_length {
+                    self.lost = true;
+                    return Some(Piece::Broken(Failure::WrongLength, self.take_all()));
+                }
+                self.take_frame(own + 1)
+            }
+            Length::NotYet if mends_length => None,
+            _ => self.pop(),
+        }
+    }
+
+    pub(crate) fn pop(&mut self) -> Option<Piece> {
+        let &[_, _, 0, 0, 0, length @ 2..=254] = self.bytes.first_chunk::<HEADER>()? else {
+            self.lost = true;
+            return Some(Piece::Broken(Failure::BadReply, self.take_all()));
+        };
+        self.take_frame(length.into())
+    }
+
+    /// The frame with `length` bytes after its header, once it is whole.
+    fn take_frame(&mut self, length: usize) -> Option<Piece> {
+        let bytes = self.bytes.get(..HEADER + length)?.to_vec();
         self.bytes.drain(..bytes.len());
-        Some(Piece::Frame(
-            Frame {
-                slave: bytes[HEADER],
-                transaction: u16::from_be_bytes([high, low]),
-                pdu: bytes[HEADER + 1..].to_vec(),
-            },
-            bytes,
-        ))
+        let frame = Frame {
+            slave: bytes[HEADER],
+            transaction: u16::from_be_bytes([bytes[0], bytes[1]]),
+            pdu: bytes[HEADER + 1..].to_vec(),
+        };
+        Some(Piece::Frame(frame, bytes))
     }
 }

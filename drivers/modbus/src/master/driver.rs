@@ -9,10 +9,11 @@ use busway_core::role::{Line, Reply, Request};
 use busway_core::settings::{Settings as _, Within};
 use busway_serial::KeptPort;
 
+use super::header::{Field, remedy};
 use super::session::{Action, Session};
 use super::transport::{Connection, Input, Transport};
 use super::{Master, TURNAROUND};
-use crate::framing::Timing;
+use crate::framing::{Framing, Timing};
 use crate::meters::Meters;
 use crate::settings::{Medium, Settings};
 
@@ -32,6 +33,10 @@ busway_core::settings! {
         turnaround_ms: Option<Within<u64, 0, 60_000>>,
         /// how long past its timeout a reply may still come (default: one more timeout, 200 to 2000)
         late_reply_ms: Option<Within<u64, 0, 60_000>>,
+        /// with `tcp`: the wait before the first request on a connection (default 0)
+        connect_delay_ms: Option<Within<u64, 0, 60_000>>,
+        /// with `tcp`: the fields that may be wrong in a reply: unit, transaction, length
+        tolerate: Option<Vec<Field>>,
     }
 }
 
@@ -41,6 +46,8 @@ pub struct ModbusMaster {
     settings: Settings,
     turnaround: Duration,
     quiet: Option<Duration>,
+    connect_delay: Duration,
+    tolerated: Vec<Field>,
     shell: Option<Shell>,
 }
 
@@ -54,6 +61,8 @@ struct Shell {
     known_lines: VecDeque<Line>,
     timer: Timer,
     meters: Meters,
+    /// The values of `tolerate` that the log has advised.
+    advised: Vec<&'static str>,
 }
 
 impl Driver for ModbusMaster {
@@ -70,10 +79,26 @@ impl Driver for ModbusMaster {
     fn new(bus: Bus) -> Result<Self, Error> {
         let keys: MasterKeys = bus.settings()?;
         let millis = |Within(count)| Duration::from_millis(count);
+        let settings = Settings::read(&bus, "tcp", keys.tcp)?;
+        if keys.connect_delay_ms.is_some() && matches!(settings.medium, Medium::Serial(_)) {
+            return Err(Error::setting(
+                "connect_delay_ms",
+                "`connect_delay_ms` goes with `tcp`, and this bus has `port`",
+            ));
+        }
+        if keys.tolerate.is_some() && !matches!(settings.medium, Medium::Network(_, Framing::Mbap))
+        {
+            return Err(Error::setting(
+                "tolerate",
+                "`tolerate` is for the header of Modbus TCP, which RTU and ASCII do not have",
+            ));
+        }
         Ok(Self {
             turnaround: keys.turnaround_ms.map_or(TURNAROUND, millis),
             quiet: keys.late_reply_ms.map(millis),
-            settings: Settings::read(&bus, "tcp", keys.tcp)?,
+            connect_delay: keys.connect_delay_ms.map_or(Duration::ZERO, millis),
+            tolerated: keys.tolerate.unwrap_or_default(),
+            settings,
             shell: None,
             bus,
         })
@@ -140,14 +165,18 @@ impl ModbusMaster {
         let mut master = Master::new(timing);
         master.turnaround = self.turnaround;
         master.set_quiet_time(self.quiet);
+        master.tolerate(&self.tolerated);
+        let mut session = Session::new(Instant::now(), master);
+        session.set_connect_delay(self.connect_delay);
         Ok(Shell {
             bus: self.bus.clone(),
-            session: Session::new(Instant::now(), master),
+            session,
             transport,
             timing,
             line,
             known_lines: VecDeque::new(),
             timer,
+            advised: Vec::new(),
             meters: Meters::for_master(self.bus.clone()),
         })
     }
@@ -186,12 +215,26 @@ impl Shell {
             }
             if let Some(reply) = self.session.poll_reply() {
                 self.count();
+                self.advise(request, &reply);
                 return Ok(reply);
             }
             let heartbeat = Instant::now() + HEARTBEAT;
             let due = self.session.poll_timeout().unwrap_or(heartbeat);
             self.listen(Some(due.min(heartbeat))).await?;
             self.bus.alive();
+        }
+    }
+
+    /// Names the setting that accepts a wrong header, once.
+    fn advise(&mut self, request: &Request, reply: &Reply) {
+        if let Reply::Failed(failure) = *reply
+            && let Some(field) = remedy(failure).filter(|field| !self.advised.contains(field))
+        {
+            self.advised.push(field);
+            tracing::warn!(
+                "unit {}: {failure}; if the device always answers like that, set `tolerate = [\"{field}\"]` on this bus",
+                request.slave
+            );
         }
     }
 
@@ -215,7 +258,10 @@ impl Shell {
                 }
                 connection.renew();
             }
-            (_, Transport::Serial(_)) => {}
+            (Action::Reconnect(cause), Transport::Serial(port)) => {
+                port.reopen(cause.unwrap_or_default())
+            }
+            (Action::Connect, Transport::Serial(_)) => {}
         }
     }
 

@@ -1,6 +1,7 @@
 //! The master: one transaction at a time.
 
 pub(crate) mod driver;
+pub(crate) mod header;
 pub(crate) mod session;
 
 mod guard;
@@ -16,6 +17,7 @@ use busway_core::role::{Access, Failure, Reply, Request};
 use crate::framing::{Frame, Framing, GLITCH, Note, Piece, Timing, is_glitch};
 use crate::pdu::{decode_reply, encode_request};
 use guard::Guard;
+use header::{Field, Fit, Headers};
 use receiver::{Heard, Receiver};
 
 /// After a broadcast, slaves get this long to carry it out (Serial Line, 2.4.1).
@@ -39,7 +41,7 @@ pub struct Master {
     /// The end of the last byte on the line, ours or theirs.
     busy_until: Option<Instant>,
     last_byte: Option<Instant>,
-    transaction: u16,
+    headers: Headers,
     current: Option<Transaction>,
     reply: Option<Reply>,
     notes: VecDeque<Note>,
@@ -62,6 +64,8 @@ struct Transaction {
     damaged: bool,
     /// An exception came that may be an earlier request's.
     doubted_exception: bool,
+    /// What would have been its reply came with another transaction identifier.
+    has_misnumbered_reply: bool,
     /// What looked like the reply, and was broken; and whether it was all of the reply.
     broken: Option<(Failure, bool)>,
 }
@@ -72,11 +76,11 @@ impl Master {
         Self {
             timing,
             turnaround: TURNAROUND,
-            receiver: Receiver::new(timing.framing),
+            receiver: Receiver::new(timing.framing, false),
             guard: Guard::default(),
             busy_until: None,
             last_byte: None,
-            transaction: 0,
+            headers: Headers::default(),
             current: None,
             reply: None,
             notes: VecDeque::new(),
@@ -86,6 +90,11 @@ impl Master {
     /// Sets how long a late reply is guarded against, in place of one more timeout.
     pub fn set_quiet_time(&mut self, quiet: Option<Duration>) {
         self.guard.quiet = quiet;
+    }
+
+    /// Accepts replies over TCP in which these fields are wrong, from the next [`reset`](Self::reset) on.
+    pub fn tolerate(&mut self, fields: &[Field]) {
+        self.headers.tolerated = fields.to_vec();
     }
 
     /// Notes that another master may have had the line until now. The first request waits as it would
@@ -106,7 +115,8 @@ impl Master {
             self.finish(Reply::Failed(Failure::Unavailable), false);
         }
         self.timing = timing;
-        self.receiver = Receiver::new(timing.framing);
+        self.receiver = Receiver::new(timing.framing, self.headers.tolerates(Field::Length));
+        self.headers.handle_new_connection();
         self.busy_until = Some(now);
     }
 
@@ -148,10 +158,10 @@ impl Master {
     }
 
     fn begin(&mut self, now: Instant, request: &Request, guarded_until: Option<Instant>) {
-        self.transaction = self.transaction.wrapping_add(1);
+        self.headers.transaction = self.headers.transaction.wrapping_add(1);
         let frame = self.timing.framing.encode(
             request.slave,
-            self.transaction,
+            self.headers.transaction,
             &encode_request(request.access, &request.data),
         );
         let start = guarded_until.map_or(now, |until| until.max(now));
@@ -169,6 +179,7 @@ impl Master {
             noise: 0,
             damaged: false,
             doubted_exception: false,
+            has_misnumbered_reply: false,
             broken: None,
         });
         let expects_data = !request.access.function().is_write() || request.access == Access::OTHER;
@@ -260,11 +271,16 @@ impl Master {
                 self.finish(Reply::Written, true);
             }
         } else if flooded || self.receiver.is_lost() {
-            self.finish(Reply::Failed(Failure::BadReply), false);
+            let failure = match current.broken {
+                Some((Failure::WrongLength, _)) => Failure::WrongLength,
+                _ => Failure::BadReply,
+            };
+            self.finish(Reply::Failed(failure), false);
         } else if (current.broken.is_some() && silent)
             || (now >= current.deadline && (silent || !self.reply_may_be_under_way(current)))
         {
             let (failure, whole) = current.broken.unwrap_or(match current.noise {
+                _ if current.has_misnumbered_reply => (Failure::WrongTransaction, false),
                 ..GLITCH if self.receiver.held() >= GLITCH => (Failure::Incomplete, false),
                 ..GLITCH => (Failure::Timeout, false),
                 _ if current.damaged => (Failure::Parity, false),
@@ -331,23 +347,27 @@ impl Master {
 
     fn take_frame(&mut self, now: Instant, frame: &Frame) {
         let tagged = self.timing.framing == Framing::Mbap;
-        let ours = |current: &&Transaction| {
-            if tagged {
-                frame.transaction == self.transaction
-            } else {
-                frame.slave == current.request.slave && frame.slave != 0
-            }
-        };
-        let current = self
+        let mut current = self
             .current
-            .as_ref()
-            .filter(|current| current.sent.is_some())
-            .filter(ours);
-        let reply = current
-            .filter(|current| current.request.slave == frame.slave)
-            .and_then(|current| {
-                decode_reply(current.request.access, &current.request.data, &frame.pdu)
-            });
+            .as_mut()
+            .filter(|current| current.sent.is_some());
+        let decode = |request: &Request| decode_reply(request.access, &request.data, &frame.pdu);
+        if let Some(own) = current.take() {
+            match self.headers.fit(own.request.slave, frame) {
+                _ if !tagged => {
+                    current = (frame.slave == own.request.slave && frame.slave != 0).then_some(own)
+                }
+                Fit::Ours => current = Some(own),
+                Fit::Late => {}
+                // It may also be an earlier reply that has come twice, so the wait goes on.
+                Fit::Wrong(Failure::WrongTransaction) => {
+                    own.has_misnumbered_reply |= decode(&own.request).is_some()
+                }
+                Fit::Wrong(failure) => return self.finish(Reply::Failed(failure), false),
+            }
+        }
+        let current = current.map(|current| &*current);
+        let reply = current.and_then(|current| decode(&current.request));
         match (current, reply) {
             // An exception names no register. A write that is wrongly taken for refused is given up,
             // so it goes on waiting for a reply of its own.
@@ -366,7 +386,7 @@ impl Master {
                     .zip(current.sent)
                     .map(|(first, sent)| first.saturating_duration_since(sent));
                 self.notes
-                    .extend(waited.map(|waited| Note::Responded(frame.slave, waited)));
+                    .extend(waited.map(|waited| Note::Responded(current.request.slave, waited)));
                 // An exception names no register, so it may be the late one, with ours still to come.
                 let certain =
                     !matches!(reply, Reply::Failed(_)) || !self.guard.could_be_late(frame);
@@ -395,6 +415,8 @@ impl Master {
         };
         if self.timing.framing != Framing::Mbap {
             self.guard.handle_end(&request, deadline, settled);
+        } else if !settled {
+            self.headers.handle_no_reply();
         }
         if doubted_exception || matches!(reply, Reply::Failed(Failure::Exception(_))) {
             self.guard.expect_no_exception(&request);

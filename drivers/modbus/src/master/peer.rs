@@ -28,6 +28,8 @@ pub(super) struct Peer {
     renewed: Option<Instant>,
     /// When the present connection was made, or the last one ended.
     changed: Instant,
+    /// How long a new connection must be left alone.
+    pub(super) delay: Duration,
     /// When it last sent something on this connection.
     heard: Option<Instant>,
     /// How many requests it has answered on this connection.
@@ -58,6 +60,7 @@ impl Peer {
             is_device_server: framing != Framing::Mbap,
             renewed: None,
             changed: now,
+            delay: Duration::ZERO,
             heard: None,
             replies: 0,
             silences: 0,
@@ -89,6 +92,15 @@ impl Peer {
             (replies, _) => Habit::Closes(replies),
         };
         self.changed = now;
+    }
+
+    /// When the present connection may carry its first request.
+    pub(super) fn ready_at(&self) -> Instant {
+        self.changed + self.delay
+    }
+
+    pub(super) fn turns_away(&self) -> bool {
+        self.habit == Habit::TurnsAway
     }
 
     pub(super) fn has_closed_by_habit(&self) -> bool {
@@ -148,7 +160,7 @@ impl Peer {
         };
         let is_too_soon =
             self.is_device_server && self.renewed.is_some_and(|at| now < at + RENEWAL_PAUSE);
-        let is_idle = now > self.heard.unwrap_or(self.changed) + idle_limit;
+        let is_idle = now > self.heard.unwrap_or(self.changed).max(self.ready_at()) + idle_limit;
         is_idle || (self.in_doubt && !is_too_soon)
     }
 }

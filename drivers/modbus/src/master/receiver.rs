@@ -16,7 +16,8 @@ use crate::pdu::{
 pub(super) enum Receiver {
     Rtu(Rtu),
     Ascii(ascii::Reader, Echoes),
-    Mbap(mbap::Reader),
+    /// With whether a wrong length field is tolerated.
+    Mbap(mbap::Reader, bool),
 }
 
 pub(super) enum Heard {
@@ -50,11 +51,11 @@ const KNOWN_DEAF: u8 = 3;
 type Sent<'a> = Option<(&'a Request, &'a [u8])>;
 
 impl Receiver {
-    pub(super) fn new(framing: Framing) -> Self {
+    pub(super) fn new(framing: Framing, mends_length: bool) -> Self {
         match framing {
             Framing::Rtu => Self::Rtu(Rtu::default()),
             Framing::Ascii => Self::Ascii(ascii::Reader::default(), Echoes::default()),
-            Framing::Mbap => Self::Mbap(mbap::Reader::default()),
+            Framing::Mbap => Self::Mbap(mbap::Reader::default(), mends_length),
         }
     }
 
@@ -62,7 +63,7 @@ impl Receiver {
         match self {
             Self::Rtu(rtu) => rtu.window.push(bytes, false),
             Self::Ascii(reader, _) => reader.push(bytes),
-            Self::Mbap(reader) => reader.push(bytes.unwrap_or_default()),
+            Self::Mbap(reader, _) => reader.push(bytes.unwrap_or_default()),
         }
     }
 
@@ -71,12 +72,12 @@ impl Receiver {
         match self {
             Self::Rtu(rtu) => rtu.window.bytes().len(),
             Self::Ascii(reader, _) => reader.held(),
-            Self::Mbap(reader) => reader.held(),
+            Self::Mbap(reader, _) => reader.held(),
         }
     }
 
     pub(super) fn is_lost(&self) -> bool {
-        matches!(self, Self::Mbap(reader) if reader.is_lost())
+        matches!(self, Self::Mbap(reader, _) if reader.is_lost())
     }
 
     /// Drops what is held, before a new request: none of it can be that one's reply.
@@ -88,7 +89,11 @@ impl Receiver {
                 reader.expire();
                 (reader.pop().map(|piece| piece.bytes().to_vec()), echoes)
             }
-            Self::Mbap(_) => return None,
+            // Such a device may pad its reply to the length that it says.
+            Self::Mbap(reader, true) => {
+                return Some(reader.take_all()).filter(|bytes| !bytes.is_empty());
+            }
+            Self::Mbap(_, false) => return None,
         };
         echoes.this_time = false;
         dropped.filter(|bytes| !bytes.is_empty())
@@ -109,7 +114,7 @@ impl Receiver {
                 }
                 reader.pop().map(|piece| echoes.classify(piece, sent))
             }
-            Self::Mbap(reader) => reader.pop().map(Heard::Piece),
+            Self::Mbap(reader, mends_length) => reader.pop_reply(*mends_length).map(Heard::Piece),
         }
     }
 }

@@ -14,6 +14,9 @@ use crate::framing::{Framing, Note, Timing};
 const LINK_WAIT: Duration = Duration::from_secs(1);
 /// Requests that return further apart than this were not kept off the line by one cause.
 const JAM_OVER: Duration = Duration::from_secs(2);
+/// An adapter may go deaf without an error. A port that has brought nothing for this long, in spite
+/// of requests, is opened anew.
+const DEAF_AFTER: Duration = Duration::from_secs(30);
 
 /// A master with its link, as a state machine without I/O.
 ///
@@ -34,6 +37,8 @@ pub struct Session {
     second_try: Option<Request>,
     /// The first and the latest time that a request returned, since a frame last went out.
     jam: Option<(Instant, Instant)>,
+    /// When the first and the latest timeout ended, since the link last brought anything.
+    silence: Option<(Instant, Instant)>,
 }
 
 /// What the owner of the link must do.
@@ -43,7 +48,7 @@ pub enum Action {
     Send(Vec<u8>),
     /// Connect without waiting out the back-off.
     Connect,
-    /// Close the connection and make a new one. With a cause, the link counts as down meanwhile.
+    /// Close the connection or the port, and open it anew. With a cause, the link counts as down meanwhile.
     Reconnect(Option<&'static str>),
 }
 
@@ -88,6 +93,14 @@ impl Session {
             reply: None,
             second_try: None,
             jam: None,
+            silence: None,
+        }
+    }
+
+    /// Leaves each new connection alone for this long.
+    pub fn set_connect_delay(&mut self, delay: Duration) {
+        if let Some(peer) = &mut self.peer {
+            peer.delay = delay;
         }
     }
 
@@ -112,14 +125,16 @@ impl Session {
     pub fn handle_closed(&mut self, now: Instant) -> bool {
         // A reply that came with the end of the connection is still a reply.
         self.collect_reply(now);
-        let mut is_habit = false;
+        let mut is_ordinary = false;
         if let Some(peer) = &mut self.peer
             && self.link == Link::Open
         {
             peer.handle_closed(now);
-            is_habit = peer.has_closed_by_habit();
+            // Many servers close a connection that is idle. It is a fault if no new one can be made.
+            let was_idle = !self.master.is_busy() && !peer.turns_away();
+            is_ordinary = was_idle || peer.has_closed_by_habit();
         }
-        self.link = if is_habit {
+        self.link = if is_ordinary {
             Link::Reopening { since: now }
         } else {
             Link::Down
@@ -131,11 +146,12 @@ impl Session {
             self.master.poll_reply();
             self.handle_cut_off(now, task.request);
         }
-        !is_habit
+        !is_ordinary
     }
 
     /// Takes sound bytes, or with `None` one character with a parity error.
     pub fn handle_input(&mut self, now: Instant, bytes: Option<&[u8]>) {
+        self.silence = None;
         if let Some(peer) = &mut self.peer {
             peer.handle_bytes(now);
         }
@@ -175,8 +191,11 @@ impl Session {
     /// The next thing to do on the link.
     pub fn poll_action(&mut self, now: Instant) -> Option<Action> {
         self.collect_reply(now);
-        if let Some(cause) = self.cause_to_give_up_connection() {
+        if let Some(cause) = self.cause_to_give_up_link() {
             return Some(self.reconnect(now, Some(cause)));
+        }
+        if self.link == Link::Open && self.master.headers.need_new_connection() {
+            return Some(self.reconnect(now, None));
         }
         if let Some(action) = self.admit(now) {
             return Some(action);
@@ -190,7 +209,7 @@ impl Session {
         let task = self.task.as_ref()?;
         match task.stage {
             Stage::Running { .. } => self.master.poll_timeout(),
-            _ if self.link == Link::Open => self.may_close_until(),
+            _ if self.link == Link::Open => self.may_close_until().max(self.ready_at()),
             _ => Some(self.link_deadline(task)),
         }
     }
@@ -225,6 +244,11 @@ impl Session {
             .is_some_and(|peer| peer.is_unfit_for(now, &task.request))
         {
             action = Some(self.reconnect(now, None));
+        } else if let Some(ready_at) = self.ready_at().filter(|&at| at > now) {
+            if task.request.if_blocked != IfBlocked::Wait {
+                self.reply = Some(Reply::NotSent(ready_at - now));
+                return None;
+            }
         } else if self.may_close_until().is_none_or(|until| until <= now) {
             self.start(now, task);
             return None;
@@ -293,6 +317,9 @@ impl Session {
         let Some(Task { request, stage, .. }) = self.task.take() else {
             return;
         };
+        if reply == Reply::Failed(Failure::Timeout) {
+            self.silence.get_or_insert((now, now)).1 = now;
+        }
         if let Some(peer) = &mut self.peer {
             match reply {
                 Reply::Failed(Failure::Timeout) => peer.handle_silence(request.slave),
@@ -337,8 +364,16 @@ impl Session {
             .is_some_and(|first| first.slave == request.slave && first.access == request.access)
     }
 
-    fn cause_to_give_up_connection(&self) -> Option<&'static str> {
-        let peer = self.peer.as_ref().filter(|_| self.link == Link::Open)?;
+    fn cause_to_give_up_link(&self) -> Option<&'static str> {
+        if self.link != Link::Open {
+            return None;
+        }
+        let Some(peer) = &self.peer else {
+            let is_deaf = self
+                .silence
+                .is_some_and(|(first, latest)| latest >= first + DEAF_AFTER);
+            return is_deaf.then_some("no device has answered for 30 s, so it is opened again");
+        };
         if self.master.is_lost() {
             Some("what it sent is not Modbus TCP")
         } else if peer.has_stopped_answering() {
@@ -350,11 +385,17 @@ impl Session {
 
     fn reconnect(&mut self, now: Instant, cause: Option<&'static str>) -> Action {
         self.link = Link::Reopening { since: now };
+        self.silence = None;
         self.master.reset(now, self.master.timing);
         if let Some(peer) = &mut self.peer {
             peer.handle_renewal(now);
         }
         Action::Reconnect(cause)
+    }
+
+    fn ready_at(&self) -> Option<Instant> {
+        let peer = self.peer.as_ref().filter(|peer| !peer.delay.is_zero())?;
+        Some(peer.ready_at())
     }
 
     fn may_close_until(&self) -> Option<Instant> {

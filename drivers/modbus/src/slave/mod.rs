@@ -1,5 +1,6 @@
 //! The slave: answers its own address on a line that others share, or relays for every address.
 
+mod connections;
 pub(crate) mod driver;
 pub(crate) mod listener;
 

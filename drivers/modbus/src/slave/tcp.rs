@@ -11,10 +11,10 @@ use ipnet::IpNet;
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
 use tokio::time::{sleep_until, timeout_at};
 
 use super::Slave;
+use super::connections::{Activity, Connections};
 use super::relay::Answers;
 use crate::framing::Timing;
 use crate::meters::Meters;
@@ -38,7 +38,7 @@ busway_core::settings! {
         pub(super) listen: Option<String>,
         /// the addresses or networks that may connect (default: all)
         allow: Option<Vec<String>>,
-        /// how many may be connected at once (default 16)
+        /// how many may be connected at once; one more closes the longest idle (default 16)
         max_connections: Option<Within<usize, 1, 512>>,
         /// a connection without an answered request for this long is closed (default 60)
         idle_timeout_s: Option<Within<u64, 1, 86_400>>,
@@ -123,20 +123,19 @@ impl TcpServer {
         );
         describe_counter!(
             "busway_modbus_refused_connections_total",
-            "Connections turned away, by reason."
+            "Connections turned away or closed for a new one, by reason."
         );
         let connections = gauge!("busway_modbus_connections", "bus" => bus.name());
         let [strangers, excess] = ["not_allowed", "too_many"]
             .map(|reason| counter!("busway_modbus_refused_connections_total", "bus" => bus.name(), "reason" => reason));
         let listener = self.bind(bus).await?;
-        let mut tasks = JoinSet::new();
+        let mut open = Connections::default();
         loop {
-            connections.set(tasks.len() as f64);
+            connections.set(open.len() as f64);
             let accepted = tokio::select! {
                 biased;
-                Some(ended) = tasks.join_next() => {
-                    // A connection's own error is its peer's business; a panic is the driver's.
-                    drop(ended?);
+                Some(ended) = open.next_end() => {
+                    ended?;
                     continue;
                 }
                 accepted = listener.accept() => accepted,
@@ -149,22 +148,28 @@ impl TcpServer {
                         peer.ip()
                     );
                 }
-                Ok((_, peer)) if tasks.len() >= self.most => {
-                    excess.increment(1);
-                    tracing::warn!(
-                        "refused a connection from {}: `max_connections` is {}",
-                        peer.ip(),
-                        self.most
-                    );
+                Ok((stream, peer)) => {
+                    // A master that has lost its network leaves its connections open, and comes back with new ones.
+                    if open.len() >= self.most
+                        && let Some(idlest) = open.close_idlest()
+                    {
+                        excess.increment(1);
+                        tracing::warn!(
+                            "closed the longest idle connection, from {idlest}, for a new one: `max_connections` is {}",
+                            self.most
+                        );
+                    }
+                    open.add(peer.ip(), |activity| {
+                        converse(
+                            stream,
+                            link.clone(),
+                            meters.clone(),
+                            slave.clone(),
+                            (self.timing, self.idle),
+                            activity,
+                        )
+                    });
                 }
-                Ok((stream, _)) => drop(tasks.spawn(converse(
-                    stream,
-                    link.clone(),
-                    meters.clone(),
-                    slave.clone(),
-                    self.timing,
-                    self.idle,
-                ))),
                 Err(error) => {
                     tracing::warn!("cannot accept a connection: {error}");
                     tokio::time::sleep(RETRY).await;
@@ -209,8 +214,8 @@ async fn converse(
     link: ServerLink,
     mut meters: Meters,
     address: Address,
-    timing: Timing,
-    idle: Duration,
+    (timing, idle): (Timing, Duration),
+    activity: Activity,
 ) -> io::Result<()> {
     stream.set_nodelay(true)?;
     let mut slave = Slave::new(0, timing);
@@ -246,7 +251,10 @@ async fn converse(
                 has_closed = true;
                 slave.give_up_relayed(|frame| !(1..=4).contains(&frame.pdu[0]));
             }
-            Some(count) => slave.handle_input(now, Some(&bytes[..count])),
+            Some(count) => {
+                activity.send_replace(now.into());
+                slave.handle_input(now, Some(&bytes[..count]));
+            }
             None => {}
         }
         slave.process(now, |access, data| link.serve(access, data));

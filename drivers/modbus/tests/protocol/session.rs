@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use busway_core::role::{Failure, IfBlocked, Mode, Reply, Request};
-use busway_modbus::internal::{Action, Framing, Master, Session, Timing};
+use busway_modbus::internal::{Action, Field, Framing, Master, Session, Timing};
 
 use crate::bench::*;
 
@@ -225,7 +225,7 @@ fn a_server_that_always_closes_after_some_replies_is_waited_for_and_is_no_fault(
                 assert_eq!(bench.answer(&hex(R)), Reply::registers(&[42]));
             }
             assert_eq!(bench.session.free_at().unwrap() > bench.now, is_known);
-            assert_eq!(bench.session.handle_closed(bench.now), !is_known);
+            assert!(!bench.session.handle_closed(bench.now));
             bench.reopen(ms(1));
             if !is_known {
                 // A close that is no habit is guarded against, even with nothing unanswered.
@@ -309,4 +309,120 @@ fn a_write_goes_in_the_end_though_each_new_connection_idles_through_a_long_guard
         }
     }
     panic!("the write never went");
+}
+
+#[test]
+fn a_connection_that_is_closed_while_idle_is_a_fault_only_if_none_follows() {
+    let mut bench = SessionBench::tcp(Framing::Mbap);
+    assert!(!bench.session.handle_closed(bench.now));
+    assert!(bench.session.handle_closed(bench.now));
+}
+
+#[test]
+fn a_new_connection_is_left_alone_for_its_delay_even_by_a_write_that_waits_that_long() {
+    let mut bench = SessionBench::starting(Timing::network(Framing::Mbap, None));
+    bench.session.set_connect_delay(ms(2500));
+    bench.reopen(ms(1));
+    assert_eq!(bench.submit(&write(1, IfBlocked::Return)), None);
+    assert_eq!(bench.result(), Reply::NotSent(ms(2500)));
+    bench.now += ms(2500);
+    bench.send(&write(1, IfBlocked::Return));
+
+    bench.session.handle_closed(bench.now);
+    bench.result();
+    bench.reopen(ms(1));
+    assert_eq!(bench.submit(&read(0)), None);
+    assert_eq!(bench.session.poll_timeout(), Some(bench.now + ms(2500)));
+}
+
+fn tolerant(fields: &[Field]) -> SessionBench {
+    let mut master = Master::new(Timing::network(Framing::Mbap, None));
+    master.tolerate(fields);
+    let now = Instant::now();
+    let mut session = Session::new(now, master);
+    session.handle_opened(now);
+    SessionBench { session, now }
+}
+
+#[test]
+fn a_wrong_field_of_the_header_is_named_and_accepted_only_by_its_setting() {
+    for (field, header, failure) in [
+        (Field::Unit, "00 01 00 00 00 05 07", Failure::WrongUnit),
+        (
+            Field::Transaction,
+            "00 00 00 00 00 05 01",
+            Failure::WrongTransaction,
+        ),
+        (Field::Length, "00 01 00 00 00 04 01", Failure::WrongLength),
+        (Field::Length, "00 01 00 00 00 06 01", Failure::WrongLength),
+        (Field::Length, "00 01 00 00 05 00 01", Failure::WrongLength),
+    ] {
+        let reply = hex(&format!("{header} 03 02 00 2A"));
+        let others = [Field::Unit, Field::Transaction, Field::Length]
+            .into_iter()
+            .filter(|&other| other != field);
+        let mut strict = tolerant(&others.collect::<Vec<_>>());
+        strict.send(&read(0));
+        strict.session.handle_input(strict.now, Some(&reply));
+        strict.session.handle_timeout(strict.now + ms(300));
+        strict.action();
+        assert_eq!(strict.session.poll_reply(), Some(Reply::Failed(failure)));
+
+        let mut bench = tolerant(&[field]);
+        bench.send(&read(0));
+        for byte in reply {
+            bench.session.handle_input(bench.now, Some(&[byte]));
+        }
+        assert_eq!(bench.result(), Reply::registers(&[42]), "{header}");
+    }
+}
+
+#[test]
+fn any_unit_may_answer_for_unit_255() {
+    let mut bench = tolerant(&[]);
+    bench.send(&request(255, 3, 0, 1, &[]));
+    assert_eq!(
+        bench.answer(&hex("00 01 00 00 00 05 01 03 02 00 2A")),
+        Reply::registers(&[42])
+    );
+}
+
+#[test]
+fn without_transaction_ids_a_timeout_ends_the_connection_that_could_bring_its_reply() {
+    let mut bench = tolerant(&[Field::Transaction]);
+    bench.send(&read(0));
+    bench.session.handle_timeout(bench.now + ms(300));
+    assert_eq!(bench.action(), Some(Action::Reconnect(None)));
+}
+
+#[test]
+fn a_slave_above_247_is_heard_on_a_serial_line() {
+    let mut bench = SessionBench::serial();
+    bench.send(&request(250, 3, 0, 1, &[]));
+    assert_eq!(
+        bench.answer(&rtu("FA 03 02 00 2A")),
+        Reply::registers(&[42])
+    );
+}
+
+#[test]
+fn a_port_that_brings_nothing_for_30_s_of_requests_is_opened_again() {
+    let mut bench = SessionBench::serial();
+    let start = bench.now;
+    let mut reopened = Vec::new();
+    for second in 0..100 {
+        bench.now = start + ms(1000 * second);
+        bench.send(&read(0));
+        if second == 20 {
+            bench.answer(&hex(R));
+            continue;
+        }
+        bench.now += ms(300);
+        bench.session.handle_timeout(bench.now);
+        if let Some(Action::Reconnect(Some(_))) = bench.action() {
+            reopened.push(second);
+            bench.reopen(ms(1));
+        }
+    }
+    assert_eq!(reopened, [51, 82]);
 }
