@@ -5,11 +5,13 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 use busway_core::role::Parity;
+use busway_mappers::internal::Cpu;
 use busway_modbus::internal::PARITIES;
 use busway_serial::PortSettings;
 use busway_serial::internal::{DIRECTIONS, Turning};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Parser, Subcommand, ValueEnum, value_parser};
+
 
 /// A PROFIBUS DP / Modbus gateway. Try `busway demo`.
 #[derive(Parser)]
@@ -163,10 +165,20 @@ pub(crate) struct MapArgs {
     /// A table, CSV, or SCL data types for a Siemens project
     #[arg(long, default_value = "table")]
     pub(crate) format: MapFormat,
+    /// The CPU that the SCL types are for
+    #[arg(long, default_value = "s7-1500", ignore_case = true, value_parser = one_of(&CPUS))]
+    pub(crate) cpu: Cpu,
     /// Write to this file, not to standard output
     #[arg(long, short, value_name = "FILE")]
     pub(crate) output: Option<PathBuf>,
 }
+
+const CPUS: [(&str, Cpu); 4] = [
+    ("s7-1500", Cpu::S7_1500),
+    ("s7-1200", Cpu::S7_1200),
+    ("s7-400", Cpu::S7_300),
+    ("s7-300", Cpu::S7_300),
+];
 
 #[derive(Clone, Copy, ValueEnum)]
 pub(crate) enum MapFormat {
@@ -287,7 +299,7 @@ fn one_of<T: Copy + Send + Sync>(
     names.try_map(|text: String| {
         choices
             .iter()
-            .find(|(name, _)| *name == text)
+            .find(|(name, _)| name.eq_ignore_ascii_case(&text))
             .map(|&(_, value)| value)
             .ok_or("unknown value")
     })
@@ -301,7 +313,7 @@ fn hexadecimal(text: &str) -> Result<u16, &'static str> {
 fn slaves(text: &str) -> Result<RangeInclusive<u8>, &'static str> {
     let (first, last) = text.split_once('-').unwrap_or((text, text));
     match (first.parse(), last.parse()) {
-        (Ok(first @ 1..), Ok(last @ ..=247)) if first <= last => Ok(first..=last),
-        _ => Err("expected addresses from 1 to 247, such as 1-32"),
+        (Ok(first @ 1..), Ok(last)) if first <= last => Ok(first..=last),
+        _ => Err("expected addresses from 1 to 255, such as 1-32"),
     }
 }

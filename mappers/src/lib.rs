@@ -10,6 +10,7 @@
 mod binding;
 mod bridge;
 mod bundled;
+mod device_settings;
 mod digigate;
 mod field_bus;
 mod lmp100;
@@ -26,7 +27,9 @@ mod vendor;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::bundled::{GSDS, MAPPERS, PROFILES, Profile};
-    pub use crate::native::Native;
+    };
+    pub use crate::native::{Cpu, Native};
+    pub use crate::points::readings::Target;
     pub use crate::project::{Project, spell_out};
     pub use crate::promises::{asic_rates, host_rates, slot_time_bits};
 }

@@ -1,5 +1,6 @@
 use std::path::Path;
 
+use super::map::as_native;
 use crate::catalog;
 use crate::failure::Failure;
 use crate::output::Page;
@@ -60,6 +61,10 @@ pub(crate) fn run(path: &Path) -> Result<(), Failure> {
         }
         for section in gateway.blueprint.describe().sections {
             page.line(&section.title).table(section.rows);
+        }
+        if let Some(native) = as_native(gateway) {
+            page.line("The points, with their addresses on the wire:")
+                .table(native.point_table());
         }
     }
     page.line("").print()?;

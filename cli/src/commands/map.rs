@@ -26,7 +26,12 @@ pub(crate) fn run(args: &MapArgs) -> Result<(), Failure> {
                 .to_owned(),
         ),
         MapFormat::Csv => Some(native.layout_csv()),
-        MapFormat::Scl => native.layout_scl(),
+        MapFormat::Scl => {
+            if let Some(warning) = native.scl_warning(args.cpu) {
+                output::remark(&format!("warning: {warning}"));
+            }
+            native.layout_scl(args.cpu)
+        }
     });
     let text = text.ok_or_else(|| {
         Failure::usage(format!(

@@ -107,7 +107,7 @@ impl BusPlan {
     }
 
     /// What a mapper is told of it.
-    pub(crate) fn as_field_bus(&self) -> FieldBus {
+    pub fn as_field_bus(&self) -> FieldBus {
         FieldBus {
             name: self.name.clone(),
             role: self.driver.role,

@@ -54,7 +54,7 @@ pub struct GatewayPlan {
 
 impl GatewayPlan {
     /// A plan that no site file describes. It starts the mapper once, to learn what that declares.
-    pub(crate) fn new(
+    pub fn new(
         name: &str,
         station: Option<(String, StationAddress)>,
         buses: Vec<FieldBus>,
@@ -142,6 +142,10 @@ impl GatewayPlan {
             .collect();
         used.sort_unstable();
         used.hash(&mut hasher);
+        // A table's fingerprint ignores the order of its keys, and that of devices orders the points.
+        for point in &plan.points {
+            point.name.hash(&mut hasher);
+        }
         plan.fingerprint = hasher.finish();
         Ok(plan)
     }

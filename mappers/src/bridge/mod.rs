@@ -15,12 +15,11 @@ use busway_core::settings::Within;
 
 use crate::field_bus::wrong_role;
 use crate::points::alias_map::AliasMap;
+use crate::points::row::LAST_SERIAL_SLAVE;
 
 pub(crate) const KIND: MapperKind =
-    MapperKind::new("bridge", &["serve", "points", "point"], prepare).with_settings::<Keys>();
-
-/// On a serial line, the addresses above this one are reserved.
-const LAST_SERIAL_SLAVE: u8 = 247;
+    MapperKind::new("bridge", &["serve", "points", "point", "device"], prepare)
+        .with_settings::<Keys>();
 
 /// A stop has 10 s for the safe values, and nothing interrupts a timeout.
 const LONGEST_HARMLESS_TIMEOUT: Duration = Duration::from_secs(5);

@@ -27,6 +27,7 @@ const KEYS: &[&str] = &[
     "backoff",
     "points",
     "point",
+    "device",
     "scan_interval_ms",
     "attempts",
     "response_timeout_ms",
@@ -89,6 +90,7 @@ fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
             scans: number("disconnected_scan_factor", 0, 65_535, 10)?,
         }),
         dead_after: device.dead_after,
+        ..Policy::default()
     };
     let blocks = [
         Block::read_all(setup.settings, "read")?,

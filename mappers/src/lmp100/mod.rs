@@ -25,6 +25,7 @@ pub(crate) const KIND: MapperKind = MapperKind::new(
         "backoff",
         "points",
         "point",
+        "device",
         address_base::KEY,
     ],
     prepare,

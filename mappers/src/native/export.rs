@@ -1,6 +1,8 @@
 //! The layout for people and for other programs: as a table, and as CSV.
 
 use super::Native;
+use crate::points::csv_rows::{as_text, to_csv};
+use crate::points::point::Point;
 
 impl Native {
     /// A heading, and a row for each point.
@@ -20,6 +22,7 @@ impl Native {
                 .flat_map(|_| ["serve_register", "serve_quality"]),
         );
         heading.extend(["bus", "slave", "address"]);
+        heading.extend(Point::DETAILS);
         let rows = model.points.iter().enumerate().map(|(index, point)| {
             let (access, area) = if point.write.is_some() {
                 ("write", "output")
@@ -52,6 +55,7 @@ impl Native {
                 point.slave.to_string(),
                 point.place(),
             ]);
+            row.extend(point.details());
             row
         });
         [heading.into_iter().map(str::to_owned).collect()]
@@ -62,20 +66,16 @@ impl Native {
 
     /// The same rows as CSV.
     pub fn layout_csv(&self) -> String {
-        let mut writer = csv::Writer::from_writer(Vec::new());
-        for row in self.layout_rows() {
-            // A spreadsheet would run a cell that starts like a formula.
-            let cells = row.into_iter().map(|cell| {
-                if cell.starts_with(['=', '+', '-', '@', '\t', '\r']) {
-                    format!("'{cell}")
-                } else {
-                    cell
-                }
-            });
-            writer
-                .write_record(cells)
-                .expect("rows of one length are written to memory");
-        }
-        String::from_utf8_lossy(&writer.into_inner().unwrap_or_default()).into_owned()
+        let rows = self.layout_rows();
+        let is_number: Vec<bool> = rows[0]
+            .iter()
+            .map(|heading| heading == "scale" || heading == "offset")
+            .collect();
+        let safe =
+            |(cell, &is_number): (String, &bool)| if is_number { cell } else { as_text(&cell) };
+        to_csv(
+            rows.into_iter()
+                .map(|row| row.into_iter().zip(&is_number).map(safe).collect()),
+        )
     }
 }

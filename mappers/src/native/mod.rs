@@ -7,7 +7,7 @@ mod planner;
 mod scl;
 mod signature;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -17,18 +17,24 @@ use busway_core::mapper::{Blueprint, Description, Mapper, MapperKind, Section, S
 use busway_core::role::{Identity, Line, Role};
 use busway_gsd::Gsd;
 
+use crate::device_settings::DeviceSettings;
 use crate::field_bus::wrong_role;
-use crate::points::point::Point;
-use crate::points::register_map::{self, Record};
+use crate::points::list::PointList;
+use crate::points::point::{self, Point};
+use crate::points::readings::Target;
+use crate::points::record::Record;
 use crate::points::safe_value;
 use crate::promises;
 use crate::scan::Policy;
+pub use scl::Cpu;
+
 use layout::{Layout, Offer};
-use planner::{Block, Costs};
+use planner::{Block, Costs, Limits};
 
 const KEYS: &[&str] = &[
     "points",
     "point",
+    "device",
     "serve",
     "serve_address",
     "serve_writes",
@@ -48,6 +54,8 @@ struct Model {
     buses: Vec<(String, Option<Line>)>,
     reads: Vec<Block>,
     policy: Policy,
+    /// By bus and slave.
+    devices: BTreeMap<(usize, u8), DeviceSettings>,
     /// Where the PLC finds the points, if there is one.
     layout: Option<Layout>,
     asic_timing: bool,
@@ -64,8 +72,12 @@ fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
         return Err(wrong_role(field, bus, Role::Client));
     }
     let flag = |key: &str, default: bool| settings.get(key).map_or(Ok(default), Node::boolean);
-    let (records, mut warnings) = register_map::read(setup)?;
-    let points = Point::read_all(&records, clients, setup.safe_state)?;
+    let PointList {
+        points,
+        records,
+        devices,
+        mut warnings,
+    } = PointList::read(setup, clients, setup.safe_state)?;
     check_conflicts(&points, &records)?;
     warnings.extend(points.iter().filter_map(safe_value::rounding_warning));
 
@@ -133,6 +145,7 @@ fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
             .map_or(Ok(2), |node| node.integer(1..=10_u8))?
             - 1,
         dead_after: Some(1),
+        adapts: true,
         ..Policy::default()
     };
     let buses: Vec<(String, Option<Line>)> = clients
@@ -140,19 +153,24 @@ fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
         .map(|bus| (bus.name.clone(), bus.line))
         .collect();
     let merge_gaps = flag("merge_gaps", true)?;
-    let reads = planner::plan(&points, |bus, area| {
-        if merge_gaps {
-            Costs(buses[bus].1).widest_gap(area)
+    let reads = planner::plan(&points, |point| Limits {
+        widest_gap: if merge_gaps {
+            Costs(buses[point.bus].1).widest_gap(point.area)
         } else {
             0
-        }
+        },
+        max_registers: devices
+            .get(&(point.bus, point.slave))
+            .and_then(|device| device.max_registers),
     });
+    warnings.extend(parted_factor_warning(&points, &reads));
     let mut model = Model {
         gateway: setup.name.to_owned(),
         points,
         buses,
         reads,
         policy,
+        devices,
         layout,
         asic_timing: setup.asic_timing,
         offer,
@@ -174,6 +192,19 @@ fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
         .collect();
     model.warnings.extend(overloaded);
     Ok(Box::new(Native(Arc::new(model))))
+}
+
+fn parted_factor_warning(points: &[Point], reads: &[Block]) -> Option<String> {
+    let mut parted = reads.iter().flat_map(|block| {
+        let own = block.points().map(|index| &points[index]);
+        own.filter(|point| !block.covers(point.span()))
+    });
+    let first = parted.next()?;
+    Some(format!(
+        "`{}` and {} more are not in one read with their `scale_from` point; for one period after that changes, they may be wrong",
+        first.name,
+        parted.count()
+    ))
 }
 
 /// Refuses a write to what another point writes.
@@ -204,6 +235,16 @@ fn check_conflicts(points: &[Point], records: &[Record]) -> Result<(), ConfigErr
 }
 
 impl Model {
+    fn policy_of(&self, bus: usize) -> Policy {
+        let own = self.devices.range((bus, 0)..=(bus, u8::MAX));
+        Policy {
+            devices: own
+                .map(|(&(_, slave), &settings)| (slave, settings))
+                .collect(),
+            ..self.policy.clone()
+        }
+    }
+
     fn gsd(&self) -> Option<Gsd> {
         Some(self.layout.as_ref()?.gsd(&self.gateway, self.asic_timing))
     }
@@ -249,10 +290,33 @@ impl Model {
                 block.slave.to_string(),
                 block.access.to_string(),
                 format!("{:?}", block.period),
-                block.points.len().to_string(),
+                block.points().len().to_string(),
             ]
         });
         Section::new(title, &["Slave", "Request", "Period", "Points"], rows)
+    }
+}
+
+impl Native {
+    /// The table of `busway check`. It is no part of the description, which every start makes.
+    pub fn point_table(&self) -> Vec<Vec<String>> {
+        point::table(&self.0.points)
+    }
+
+    /// The timeout and the pause that it keeps with a slave, if it uses that bus.
+    pub fn timing(&self, bus: &str, slave: u8) -> Option<(Duration, Duration)> {
+        let policy = self
+            .0
+            .policy_of(self.0.buses.iter().position(|(name, _)| name == bus)?);
+        Some((
+            policy.timeout_of(slave),
+            policy.device(slave).pause.unwrap_or_default(),
+        ))
+    }
+
+    /// One of its points, for `busway read`.
+    pub fn target(&self, point: usize) -> Target {
+        Target::of(&self.0.points[point])
     }
 }
 
@@ -303,7 +367,7 @@ impl Blueprint for Native {
             Some(_) => ("write", "out"),
             None => ("read", "in"),
         };
-        let registers = format!("{verb} {} {}", point.place(), point.kind);
+        let registers = format!("{verb} {} {}", point.place(), point.format);
         let offset = match &self.0.layout {
             Some(layout) => format!("{side} {}", layout.places[index].0),
             None => String::new(),

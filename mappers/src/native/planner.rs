@@ -1,9 +1,12 @@
 //! Merges the points into as few reads as pays, and splits a read that a device refuses.
 
+use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
-use busway_core::role::{Access, Area, Function, Line, Mode};
+use busway_core::role::{Access, Area, Line, Mode};
 
+use crate::points::address::read_function;
 use crate::points::point::Point;
 
 /// One read.
@@ -14,20 +17,18 @@ pub(super) struct Block {
     pub(super) access: Access,
     pub(super) period: Duration,
     /// In order of address.
-    pub(super) points: Vec<usize>,
+    members: Arc<[Member]>,
+}
+
+/// A point, and the addresses that are read for it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+struct Member {
+    point: usize,
+    range: Range<usize>,
 }
 
 /// What transactions cost on a serial line; without one, they cost only their round trip.
 pub(super) struct Costs(pub(super) Option<Line>);
-
-fn function(area: Area) -> Function {
-    match area {
-        Area::Coils => Function::ReadCoils,
-        Area::DiscreteInputs => Function::ReadDiscreteInputs,
-        Area::InputRegisters => Function::ReadInputRegisters,
-        Area::HoldingRegisters => Function::ReadHoldingRegisters,
-    }
-}
 
 impl Costs {
     /// The time of a request, its reply and their two gaps.
@@ -67,43 +68,62 @@ impl Costs {
     }
 }
 
+/// What one request to a device may cover, in registers or bits.
+#[derive(Clone, Copy)]
+pub(super) struct Limits {
+    pub(super) widest_gap: usize,
+    pub(super) max_registers: Option<usize>,
+}
+
+impl Limits {
+    fn longest(self, area: Area) -> usize {
+        let standard = usize::from(read_function(area).max_count());
+        let per_register = if area.holds_bits() { 16 } else { 1 };
+        self.max_registers
+            .map_or(standard, |most| standard.min(most * per_register))
+    }
+}
+
 /// The reads for all points that are read. Each point lies whole in exactly one.
-pub(super) fn plan(points: &[Point], widest_gap: impl Fn(usize, Area) -> usize) -> Vec<Block> {
-    let group = |index: &usize| {
-        (
-            points[*index].bus,
-            points[*index].slave,
-            points[*index].period,
-            points[*index].area,
-        )
+pub(super) fn plan(points: &[Point], limits: impl Fn(&Point) -> Limits) -> Vec<Block> {
+    let group = |member: &Member| {
+        let point = &points[member.point];
+        (point.bus, point.slave, point.period, point.area)
     };
-    let mut order: Vec<usize> = (0..points.len())
-        .filter(|&index| points[index].write.is_none())
-        .collect();
-    order.sort_by_key(|index| {
-        (
-            group(index),
-            points[*index].start,
-            points[*index].range().end,
-        )
-    });
+    let mut members = Vec::new();
+    for (index, point) in points
+        .iter()
+        .enumerate()
+        .filter(|(_, point)| point.write.is_none())
+    {
+        // A point's power of ten comes with it, if one read may cover both.
+        let limits = limits(point);
+        let takes_span = limits.widest_gap > 0 && point.span().len() <= limits.longest(point.area);
+        let range = if takes_span {
+            point.span()
+        } else {
+            point.range()
+        };
+        members.push(Member {
+            point: index,
+            range,
+        });
+    }
+    members.sort_by_key(|member| (group(member), member.range.start, member.range.end));
+
     let mut blocks = Vec::new();
-    for mut rest in order.chunk_by(|a, b| group(a) == group(b)) {
-        while let Some(first) = rest.first().map(|&index| &points[index]) {
-            let (gap, most) = (
-                widest_gap(first.bus, first.area),
-                usize::from(function(first.area).max_count()),
-            );
-            let mut end = first.range().end;
-            let joins = |index: &&usize| {
-                let range = points[**index].range();
-                let near = range.start.saturating_sub(end) <= gap
-                    && range.end - first.range().start <= most;
-                end = end.max(range.end);
-                near
+    for mut rest in members.chunk_by(|a, b| group(a) == group(b)) {
+        while let Some(first) = rest.first() {
+            let point = &points[first.point];
+            let limits = limits(point);
+            let mut end = first.range.end;
+            let joins = |member: &&Member| {
+                let is_near = member.range.start.saturating_sub(end) <= limits.widest_gap;
+                end = end.max(member.range.end);
+                is_near && member.range.end - first.range.start <= limits.longest(point.area)
             };
-            let (members, others) = rest.split_at(rest.iter().take_while(joins).count());
-            blocks.push(Block::of(points, members));
+            let (joined, others) = rest.split_at(rest.iter().take_while(joins).count());
+            blocks.push(Block::of(points, joined.to_vec()));
             rest = others;
         }
     }
@@ -111,17 +131,19 @@ pub(super) fn plan(points: &[Point], widest_gap: impl Fn(usize, Area) -> usize) 
 }
 
 impl Block {
-    fn of(points: &[Point], members: &[usize]) -> Self {
-        let first = &points[members[0]];
+    fn of(points: &[Point], mut members: Vec<Member>) -> Self {
+        members.sort_by_key(|member| (member.range.start, member.range.end));
+        let first = &points[members[0].point];
+        let start = members[0].range.start;
         let end = members
             .iter()
-            .map(|&index| points[index].range().end)
+            .map(|member| member.range.end)
             .max()
-            .unwrap_or_default();
+            .unwrap_or(start);
         let access = Access::new(
-            function(first.area),
-            first.start,
-            (end - first.range().start) as u16,
+            read_function(first.area),
+            start as u16,
+            (end - start) as u16,
         )
         .expect("a block is within one transaction");
         Self {
@@ -129,24 +151,63 @@ impl Block {
             slave: first.slave,
             access,
             period: first.period,
-            points: members.to_vec(),
+            members: members.into(),
         }
     }
 
-    /// Two smaller reads, cut at the widest gap or else in the middle; `None` if all its points are
-    /// in the same place.
-    pub(super) fn split(&self, points: &[Point]) -> Option<[Self; 2]> {
-        let range = |position: usize| points[self.points[position]].range();
-        let cuts = (1..self.points.len()).filter(|&cut| range(cut) != range(cut - 1));
+    pub(super) fn points(&self) -> impl ExactSizeIterator<Item = usize> {
+        self.members.iter().map(|member| member.point)
+    }
+
+    pub(super) fn covers(&self, range: Range<usize>) -> bool {
+        let own = self.access.range();
+        own.start <= range.start && range.end <= own.end
+    }
+
+    /// Whether it reads addresses that none of its points has.
+    pub(super) fn has_gap(&self, points: &[Point]) -> bool {
+        let is_named = |address: usize| {
+            self.points()
+                .any(|index| points[index].range().contains(&address))
+        };
+        !self.access.range().all(is_named)
+    }
+
+    /// The read of one of its points alone. They take turns by `number`.
+    pub(super) fn smallest(&self, points: &[Point], number: usize) -> Self {
+        let point = self.members[number % self.members.len()].point;
+        let range = points[point].range();
+        Self::of(points, vec![Member { point, range }])
+    }
+
+    /// Smaller reads for the same points, cut at the widest gap or else in the middle. There are
+    /// none if all its points are in the same place.
+    pub(super) fn split(&self, points: &[Point]) -> Vec<Self> {
+        let range = |position: usize| &self.members[position].range;
+        let cuts = (1..self.members.len()).filter(|&cut| range(cut) != range(cut - 1));
         let cut = cuts.max_by_key(|&cut| {
-            (
-                range(cut).start.saturating_sub(range(cut - 1).end),
-                cut.min(self.points.len() - cut),
-            )
-        })?;
-        Some([
-            Self::of(points, &self.points[..cut]),
-            Self::of(points, &self.points[cut..]),
-        ])
+            let gap = range(cut).start.saturating_sub(range(cut - 1).end);
+            (gap, cut.min(self.members.len() - cut))
+        });
+        if let Some(cut) = cut {
+            let (first, second) = self.members.split_at(cut);
+            return vec![
+                Self::of(points, first.to_vec()),
+                Self::of(points, second.to_vec()),
+            ];
+        }
+        // The last resort is to read a point without its power of ten.
+        let alone = |point: usize| Member {
+            point,
+            range: points[point].range(),
+        };
+        let bare = Self::of(points, self.points().map(alone).collect());
+        if bare.members == self.members {
+            Vec::new()
+        } else if bare.access == self.access {
+            bare.split(points)
+        } else {
+            vec![bare]
+        }
     }
 }

@@ -12,8 +12,22 @@ use crate::points::value::Type;
 /// Without it, a tool on Windows may read UTF-8 in the local code page, and garble the names.
 const BYTE_ORDER_MARK: &str = "\u{FEFF}";
 
+/// The high half comes first.
+const TWO_DWORDS: &str = "Array[0..1] of DWord";
+
 /// The declaration at each place of the inputs or of the outputs.
 type Members = BTreeMap<Place, String>;
+
+/// The family of Siemens CPUs that an export is for. Later ones have more types.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Cpu {
+    /// The S7-300 and the S7-400 have no UInt, no UDInt and no type of 64 bits.
+    S7_300,
+    /// It has no LInt and no ULInt.
+    S7_1200,
+    /// It has every type.
+    S7_1500,
+}
 
 /// The identifiers that are taken, with their letter case folded.
 #[derive(Default)]
@@ -21,7 +35,7 @@ struct Names(HashSet<String>);
 
 impl Native {
     /// A data type for the PLC's inputs and one for its outputs; `None` without a controller.
-    pub fn layout_scl(&self) -> Option<String> {
+    pub fn layout_scl(&self, cpu: Cpu) -> Option<String> {
         let model = &self.0;
         let layout = model.layout.as_ref()?;
         let mut names = Names::default();
@@ -38,7 +52,7 @@ impl Native {
             } else {
                 &mut inputs
             };
-            side.insert(value, value_member(point, name));
+            side.insert(value, value_member(point, name, cpu));
             inputs.insert(quality, quality_member(name, &mut names));
         }
 
@@ -46,7 +60,7 @@ impl Native {
         let gateway = model
             .gateway
             .replace(|c: char| c.is_ascii() && !c.is_ascii_alphanumeric(), "_");
-        let mut types = String::new();
+        let mut types = format!("// For an {}\n\n", cpu.name());
         for (mut members, side) in [(inputs, "inputs"), (outputs, "outputs")] {
             if members.is_empty() {
                 continue;
@@ -64,6 +78,43 @@ impl Native {
             types.insert_str(0, BYTE_ORDER_MARK);
         }
         Some(types)
+    }
+
+    /// A warning of the points that `cpu` cannot compute with.
+    pub fn scl_warning(&self, cpu: Cpu) -> Option<String> {
+        let points = self.0.points.iter();
+        let mut wide = points.filter(|point| cpu.stand_in(point.seen_as()) == Some(TWO_DWORDS));
+        let first = wide.next()?;
+        Some(format!(
+            "`{}` and {} more have 64 bits, for which an {} has no type, so each is two DWords; \
+             a value of 32 bits keeps that size without a `scale`",
+            first.name,
+            wide.count(),
+            cpu.name()
+        ))
+    }
+}
+
+impl Cpu {
+    fn name(self) -> &'static str {
+        match self {
+            Self::S7_300 => "S7-300 or S7-400",
+            Self::S7_1200 => "S7-1200",
+            Self::S7_1500 => "S7-1500",
+        }
+    }
+
+    /// What holds the same bytes as a type that it lacks.
+    fn stand_in(self, kind: Type) -> Option<&'static str> {
+        match (self, kind) {
+            (Self::S7_300, Type::Unsigned(2)) => Some("Word"),
+            (Self::S7_300, Type::Unsigned(4)) => Some("DWord"),
+            (Self::S7_300, Type::F64)
+            | (Self::S7_300 | Self::S7_1200, Type::Unsigned(8) | Type::Signed(8)) => {
+                Some(TWO_DWORDS)
+            }
+            _ => None,
+        }
     }
 }
 
@@ -115,8 +166,13 @@ fn only(mut letters: impl Iterator<Item = char>) -> Option<char> {
     letters.next().is_none().then_some(first)
 }
 
-fn value_member(point: &Point, name: &str) -> String {
-    let mut member = format!("\"{name}\" : {};", scl_type(point.seen_as()));
+fn value_member(point: &Point, name: &str, cpu: Cpu) -> String {
+    let kind = point.seen_as();
+    let mut member = match cpu.stand_in(kind) {
+        Some(TWO_DWORDS) => format!("\"{name}\" : {TWO_DWORDS}; // {kind}, the high half first"),
+        Some(other) => format!("\"{name}\" : {other};"),
+        None => format!("\"{name}\" : {};", scl_type(kind)),
+    };
     let unit = plain(&point.unit);
     if !unit.is_empty() {
         member += &format!(" // {unit}");

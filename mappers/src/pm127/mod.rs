@@ -19,6 +19,7 @@ const KEYS: &[&str] = &[
     "backoff",
     "points",
     "point",
+    "device",
     address_base::KEY,
 ];
 const MASTER: i64 = 0;

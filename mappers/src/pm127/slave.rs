@@ -22,7 +22,7 @@ use crate::vendor::{binding_section, described_by, show, span};
 
 pub(crate) const KIND: MapperKind = MapperKind::new(
     "pm-127-slave",
-    &["gsd", "aliases", "points", "point"],
+    &["gsd", "aliases", "points", "point", "device"],
     prepare,
 );
 

@@ -1,6 +1,6 @@
 //! Addresses, as device manuals print them or as on the wire.
 
-use busway_core::role::Area;
+use busway_core::role::{Area, Function};
 
 /// The first digit of each area in a manual.
 const DIGITS: [(char, Area); 4] = [
@@ -18,6 +18,15 @@ pub(crate) struct Address {
     pub(crate) bit: Option<u8>,
 }
 
+pub(crate) fn read_function(area: Area) -> Function {
+    match area {
+        Area::Coils => Function::ReadCoils,
+        Area::DiscreteInputs => Function::ReadDiscreteInputs,
+        Area::InputRegisters => Function::ReadInputRegisters,
+        Area::HoldingRegisters => Function::ReadHoldingRegisters,
+    }
+}
+
 /// A number in decimal, or in hexadecimal after `0x`.
 pub(crate) fn number(text: &str) -> Option<u32> {
     let (digits, radix) = text
@@ -33,6 +42,11 @@ pub(crate) fn number(text: &str) -> Option<u32> {
 
 /// Reads an address for a point that is a `bool` or not. The error says what is wrong.
 pub(crate) fn parse(text: &str, is_bool: bool) -> Result<Address, String> {
+    parse_in(text, is_bool, None)
+}
+
+/// The same for a row that is `said` to be in an area. That only shapes the advice.
+pub(super) fn parse_in(text: &str, is_bool: bool, said: Option<Area>) -> Result<Address, String> {
     let lower = text.to_lowercase().replace(' ', "");
     let (main, bit) = lower
         .split_once(['.', ','])
@@ -85,7 +99,8 @@ pub(crate) fn parse(text: &str, is_bool: bool) -> Result<Address, String> {
         (is_bool || !area.holds_bits()).then_some(Address { area, start, bit })
     };
     in_manual().ok_or_else(|| {
-        let (digit, area) = if is_bool && bit.is_none() { DIGITS[0] } else { DIGITS[3] };
+        let usual = if is_bool && bit.is_none() { DIGITS[0] } else { DIGITS[3] };
+        let (digit, area) = DIGITS.into_iter().find(|&(_, area)| Some(area) == said).unwrap_or(usual);
         match value {
             0 => format!("address {text} is ambiguous: write {area}:0 as on the wire, or {digit}0001 as a manual has the same place"),
             1..=9999 => format!("address {text} is ambiguous: write {area}:{value} if it counts from 0 as on the wire, or {digit}{value:04} if it counts from 1"),

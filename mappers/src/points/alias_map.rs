@@ -7,8 +7,10 @@ use busway_core::config::ConfigError;
 use busway_core::mapper::{SafeState, Section, Setup};
 use busway_core::role::{Access, Area};
 
-use super::point::Point;
-use super::register_map::{self, Column};
+use super::list::{PointList, device_tables};
+use super::point::{self, Point};
+use super::record::Column;
+use crate::device_settings::DeviceSettings;
 
 /// The most points that one warning names.
 const NAMED: usize = 5;
@@ -51,16 +53,27 @@ impl Extent {
 impl AliasMap {
     /// Reads `points`, if the gateway has any.
     pub(crate) fn read(setup: &Setup<'_>) -> Result<Arc<Self>, ConfigError> {
-        if setup
-            .settings
-            .get("points")
-            .or(setup.settings.get("point"))
-            .is_none()
+        if PointList::KEYS
+            .iter()
+            .all(|key| setup.settings.get(key).is_none())
         {
             return Ok(Arc::default());
         }
-        let (records, mut warnings) = register_map::read(setup)?;
-        let points = Point::read_all(&records, &setup.buses[..1], SafeState::Hold)?;
+        for device in device_tables(setup)? {
+            let table = device.table()?;
+            if let Some(node) = DeviceSettings::KEYS.iter().find_map(|key| table.get(key)) {
+                let cause = format!("`{}` is for the profile `native`", node.key());
+                return Err(node
+                    .error(cause)
+                    .help("under this profile, points only name values, and add no request"));
+            }
+        }
+        let PointList {
+            points,
+            records,
+            mut warnings,
+            ..
+        } = PointList::read(setup, &setup.buses[..1], SafeState::Hold)?;
         for column in [Column::Period, Column::Trigger, Column::Safe] {
             if records.iter().any(|record| record.get(column).is_some()) {
                 warnings.push(format!(
@@ -86,7 +99,7 @@ impl AliasMap {
                 .partition_point(|&index| place(&self.points[index]) < wanted)
         };
         let starting = &self.by_place[position(extent.range.start)..position(extent.range.end)];
-        let ends_within = |index: &usize| self.points[*index].range().end <= extent.range.end;
+        let ends_within = |index: &usize| self.points[*index].span().end <= extent.range.end;
         starting.iter().copied().filter(ends_within)
     }
 
@@ -138,7 +151,7 @@ impl AliasMap {
 
     pub(crate) fn point_places(&self, index: usize) -> (String, String) {
         let point = &self.points[index];
-        (format!("{} {}", point.place(), point.kind), String::new())
+        (format!("{} {}", point.place(), point.format), String::new())
     }
 
     /// Its line of `busway check`.
@@ -147,10 +160,10 @@ impl AliasMap {
             "{} points name values that are carried anyway",
             self.points.len()
         );
-        (!self.points.is_empty()).then(|| Section::new(title, &[], []))
+        (!self.points.is_empty()).then(|| Section::new(title, &[], point::table(&self.points)))
     }
 }
 
 fn place(point: &Point) -> (u8, Area, usize) {
-    (point.slave, point.area, point.start.into())
+    (point.slave, point.area, point.span().start)
 }

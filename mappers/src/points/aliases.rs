@@ -9,7 +9,7 @@ use busway_core::image::{Health, Image, Quality, WiringError};
 
 use super::alias_map::{AliasMap, Extent};
 use super::entry::PointEntry;
-use super::point::{NO_NUMBER, Point};
+use super::point::Point;
 use super::written::Written;
 
 /// A *carrier* is a rule, a command, a block or an area, by its number. A point follows the first
@@ -134,7 +134,7 @@ impl Aliases {
             return;
         };
         for index in points {
-            if is_known(self.map.points[index].range()) {
+            if is_known(self.map.points[index].span()) {
                 self.show_point(image, time, index, extent.range.start as u16, data);
             }
         }
@@ -175,7 +175,7 @@ impl Aliases {
     /// Whether `extent` has any of a point's addresses.
     pub(crate) fn is_reached(&self, index: usize, extent: &Extent) -> bool {
         let point = &self.map.points[index];
-        extent.reaches(point.slave, point.area, point.range())
+        extent.reaches(point.slave, point.area, point.span())
     }
 
     /// Makes a carrier's points stale or bad.
@@ -206,12 +206,15 @@ impl Aliases {
         data: &[u8],
     ) {
         let entry = &self.entries[index];
-        if let Some(value) = self.map.points[index].decode(start, data) {
-            self.unreadable.remove(&index);
-            return entry.set(image, time, value);
-        }
+        let cause = match self.map.points[index].decode(start, data) {
+            Ok(value) => {
+                self.unreadable.remove(&index);
+                return entry.set(image, time, value);
+            }
+            Err(cause) => cause,
+        };
         let mut health = Health::default();
-        health.last_error = Some((NO_NUMBER.to_owned(), time));
+        health.last_error = Some((cause.to_owned(), time));
         entry.set_health(image, &health, None);
         entry.mark_bad(image);
         self.unreadable.insert(index);
@@ -227,11 +230,11 @@ impl Aliases {
             let extent = Extent {
                 slave: point.slave,
                 area: point.area,
-                range: point.range(),
+                range: point.span(),
                 is_write: true,
             };
             match self.written.data(&extent) {
-                Some(data) => self.show_point(image, now, index, point.start, &data),
+                Some(data) => self.show_point(image, now, index, extent.range.start as u16, &data),
                 None => self.entries[index].mark_stale(image),
             }
         }

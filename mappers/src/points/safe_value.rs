@@ -4,8 +4,8 @@
 
 use busway_core::mapper::{SafeState, Section};
 
-use super::point::{Point, choose};
-use super::register_map::{Column, Record};
+use super::point::Point;
+use super::record::{Column, Record};
 use super::value::{Type, Value};
 
 /// A raw number this near to a whole one differs from it only by floating-point error.
@@ -51,14 +51,14 @@ fn parse(point: &Point, record: &Record, safe_state: SafeState) -> Result<Option
     if text.eq_ignore_ascii_case("hold") {
         return Ok(None);
     }
-    match point.kind {
+    match point.format.kind {
         Type::Text(_) => Ok(Some(Value::Text(text.to_owned()))),
         Type::Bool => {
             let choices: [(&[&str], bool); 2] = [
                 (&["false", "0", "off"], false),
                 (&["true", "1", "on"], true),
             ];
-            Ok(choose(record, Column::Safe, &choices)?.map(Value::Bool))
+            Ok(record.choose(Column::Safe, &choices)?.map(Value::Bool))
         }
         _ => match text.parse() {
             Ok(integer) => Ok(Some(Value::Integer(integer))),
@@ -71,7 +71,7 @@ fn parse(point: &Point, record: &Record, safe_state: SafeState) -> Result<Option
 fn misfit(point: &Point, record: &Record, value: &Value) -> String {
     let mut text = format!(
         "the safe value {value} does not fit the device's {}",
-        point.kind
+        point.format
     );
     if let Some(raw) = unrounded_raw(point, value) {
         text += &format!(
@@ -96,7 +96,11 @@ pub(crate) fn section(points: &[Point]) -> Option<Section> {
                 format!("{} {}", shown(&safe.value), point.unit)
                     .trim_end()
                     .to_owned(),
-                shown(&point.raw(point.start, &safe.data)),
+                point
+                    .raw(point.start, &safe.data)
+                    .as_ref()
+                    .map(shown)
+                    .unwrap_or_default(),
                 on_the_line(point, &safe.data),
             ]),
             None => row.push("hold".to_owned()),
@@ -126,13 +130,13 @@ pub(crate) fn rounding_warning(point: &Point) -> Option<String> {
          to choose another, give it in `safe`",
         safe.value,
         point.name,
-        point.raw(point.start, &safe.data),
-        point.decode(point.start, &safe.data)?
+        point.raw(point.start, &safe.data).ok()?,
+        point.decode(point.start, &safe.data).ok()?
     ))
 }
 
 fn has_integer_register(point: &Point) -> bool {
-    matches!(point.kind, Type::Unsigned(_) | Type::Signed(_))
+    matches!(point.format.kind, Type::Unsigned(_) | Type::Signed(_))
 }
 
 /// The raw number of a scaled point's value.
@@ -148,9 +152,9 @@ fn shown(value: &Value) -> String {
     }
 }
 
-/// The registers in hexadecimal, in the device's order. A single bit fills none.
+/// The registers in hexadecimal, in the device's order. A part of a register fills none.
 fn on_the_line(point: &Point, data: &[u8]) -> String {
-    if point.kind == Type::Bool {
+    if point.format.is_part() {
         return String::new();
     }
     let registers: Vec<String> = data

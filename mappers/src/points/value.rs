@@ -4,6 +4,8 @@ use std::fmt;
 
 use busway_core::image;
 
+use crate::binding::spelling::key;
+
 /// How a value is coded in bytes, high byte first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Type {
@@ -168,6 +170,29 @@ impl fmt::Display for Value {
 }
 
 impl Order {
+    pub(crate) const CDAB: Self = Self {
+        bytes_swapped: false,
+        words_swapped: true,
+    };
+    pub(crate) const BADC: Self = Self {
+        bytes_swapped: true,
+        words_swapped: false,
+    };
+    pub(crate) const DCBA: Self = Self {
+        bytes_swapped: true,
+        words_swapped: true,
+    };
+
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        Some(match key(text).as_str() {
+            "abcd" | "ab" | "abcdefgh" => Self::default(),
+            "cdab" | "ghefcdab" => Self::CDAB,
+            "badc" | "ba" | "badcfehg" => Self::BADC,
+            "dcba" | "hgfedcba" => Self::DCBA,
+            _ => return None,
+        })
+    }
+
     /// Turns a device's order into ABCD, or back. Text is never reversed by words.
     pub(crate) fn apply(self, kind: Type, bytes: &mut [u8]) {
         if self.words_swapped && !matches!(kind, Type::Text(_)) {
@@ -176,6 +201,17 @@ impl Order {
         if self.bytes_swapped {
             bytes.chunks_mut(2).for_each(<[u8]>::reverse);
         }
+    }
+}
+
+impl fmt::Display for Order {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match *self {
+            Self::CDAB => "CDAB",
+            Self::BADC => "BADC",
+            Self::DCBA => "DCBA",
+            _ => "ABCD",
+        })
     }
 }
 

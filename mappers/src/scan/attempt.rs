@@ -7,7 +7,7 @@ use busway_core::role::{Failure, Reply, Request};
 
 use super::job::{Job, Purpose};
 use super::output::Output;
-use super::{Engine, Event, Schedule};
+use super::{Engine, Event, Schedule, Search};
 
 /// A project's pause between requests may be seconds, and a stop has only ten for all safe values.
 /// A device that does need more gets the whole pause before a second attempt.
@@ -47,7 +47,8 @@ impl Engine {
         if job.failures > 0 && background.is_none() {
             cx.record_retry(self.bus, job.slave());
         }
-        let request = job.attempt(background);
+        let mut request = job.attempt(background);
+        request.access = self.with_write_function(&job, request.access);
         self.on_line = Some(job);
         self.attempted_at = cx.now;
         Some(request)
@@ -81,12 +82,18 @@ impl Engine {
         if let Reply::NotSent(wait) = reply {
             return self.handle_not_sent(now, &job, wait);
         }
-        self.background = None;
+        let has_written = self.background.take().is_some() || job.mask.is_none();
+        let goes_again = has_written && self.learn_write_function(&job, &reply);
+        let search = job
+            .command()
+            .and_then(|index| self.entries[index].command.search);
         let is_port_away = reply == Reply::Failed(Failure::Unavailable);
         let standing =
             |engine: &Self| (engine.is_away(job.slave()), engine.devices.is_silent(&job));
         let standing_before = standing(self);
-        self.note_line_and_device(now, job.slave(), &reply);
+        if search != Some(Search::Merged) {
+            self.note_line_and_device(now, job.slave(), &reply);
+        }
         if let Some(entry) = job.command().map(|index| &mut self.entries[index]) {
             entry.tried |= entry
                 .output
@@ -94,6 +101,7 @@ impl Engine {
                 .is_none_or(|wanted| *wanted == job.request.data);
         }
         match reply {
+            _ if goes_again => {}
             Reply::Data(data) if job.mask.is_some() => {
                 let register = data.first_chunk().map(|&bytes| u16::from_be_bytes(bytes));
                 self.background = register.map(|register| (job.serial, register));
@@ -104,6 +112,7 @@ impl Engine {
             Reply::Failed(failure) => self.handle_failure(now, job.clone(), failure),
             _ => self.handle_failure(now, job.clone(), Failure::BadReply),
         }
+        self.begin_pause(now, &job);
         if standing(self) != standing_before {
             self.review_outputs(now, job.slave());
         }
@@ -236,10 +245,11 @@ impl Engine {
         if entry.command.is_write() {
             self.events.push_back(Event::Output(index));
         }
-        if !entry.is_live() {
+        if !entry.is_live() || entry.command.search == Some(Search::Merged) {
             return;
         }
         match failure {
+            _ if entry.command.search.is_some() => entry.fault = failure,
             None => self.note_success(index),
             Some(failure) => self.note_failure(now, index, purpose, failure),
         }

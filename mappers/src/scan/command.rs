@@ -22,6 +22,16 @@ pub(crate) struct Command {
     pub(crate) safe: Option<Vec<u8>>,
     /// For a write of part of a register: its bits. The others are read first, and written back.
     pub(crate) mask: Option<u16>,
+    pub(crate) search: Option<Search>,
+}
+
+/// A read that only finds out what a device can do. It has one attempt, and its failure is not logged.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Search {
+    /// The smallest read. It also shows whether the device is there.
+    Smallest,
+    /// A read that has failed before. It says nothing against the device.
+    Merged,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -73,6 +83,7 @@ impl Command {
             period: Duration::ZERO,
             safe: writes_zeros.then(|| vec![0; access.data_len()]),
             mask: None,
+            search: None,
         }
     }
 

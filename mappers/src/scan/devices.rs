@@ -258,7 +258,8 @@ impl Engine {
             let is_first = failed_probes == 0 && restores_outputs;
             suspect.probe = Some((if is_first { now } else { now + PROBE_PAUSE }, index));
             let others_answer = self.devices.does_any_answer() && failure != Failure::Unavailable;
-            let peace = self.policy.timeout * PEACE[(failed_probes as usize).min(PEACE.len() - 1)];
+            let peace = self.policy.timeout_of(slave)
+                * PEACE[(failed_probes as usize).min(PEACE.len() - 1)];
             self.devices.peace_until = others_answer.then(|| now + peace.min(LONGEST_PEACE));
         }
         if failed_probes == 0 {

@@ -14,6 +14,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 /// a limit. They then take about a third of the line.
 const OWED_PEACE: u32 = 2;
 const LONGEST_OWED_PEACE: Duration = Duration::from_secs(4);
+/// A busy device gets this long before its next attempt.
+const BUSY_PAUSE: Duration = Duration::from_millis(50);
 
 impl Engine {
     pub(super) fn handle_failure(&mut self, now: Instant, mut job: Job, failure: Failure) {
@@ -29,10 +31,14 @@ impl Engine {
         }
         // A device that refuses would refuse again. One that is silent gets one attempt at a time.
         let is_value = matches!(job.purpose, Purpose::Changed | Purpose::Owed { .. });
-        let has_failed = matches!(failure, Failure::Exception(_))
+        let is_busy = self.policy.adapts && matches!(failure, Failure::BUSY | Failure::NO_REPLY);
+        let has_failed = (matches!(failure, Failure::Exception(_)) && !is_busy)
             || job.is_out_of_retries()
             || (is_value && self.devices.is_silent(&job));
         if !has_failed {
+            if is_busy && let Some(kept) = self.job_mut(job.serial) {
+                kept.not_before = Some(now + BUSY_PAUSE);
+            }
             return;
         }
 

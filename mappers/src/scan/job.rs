@@ -22,6 +22,8 @@ pub(super) struct Job {
     pub(super) retries: u8,
     pub(super) failures: u32,
     pub(super) not_before: Option<Instant>,
+    /// Its device has refused the usual write function.
+    pub(super) tries_other_function: bool,
 }
 
 #[derive(Debug, Clone)]

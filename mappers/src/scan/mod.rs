@@ -8,6 +8,7 @@
 //! | `priority` | Which of them goes on the line next |
 //! | `attempt`, `failure` | What the end of an attempt means |
 //! | `devices` | Which devices answer |
+//! | `pauses`, `write_function` | What single devices need |
 //! | `sharing` | Other gateways on the line |
 
 mod attempt;
@@ -18,25 +19,30 @@ mod failure;
 mod former;
 mod job;
 mod output;
+mod pauses;
 mod periods;
 mod priority;
 mod sharing;
+mod write_function;
 mod writes;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use busway_core::mapper::Context;
-use busway_core::role::{Failure, Line, PendingReply, Request};
+use busway_core::role::{Area, Failure, Line, PendingReply, Request};
 
-pub(crate) use command::{Command, Entry, Trigger, record_failure};
+pub(crate) use command::{Command, Entry, Search, Trigger, record_failure};
 pub(crate) use former::Leftovers;
 pub(crate) use writes::Delivery;
 
 use cycle::Cycle;
 use devices::Devices;
 use job::{Job, Origin, Purpose};
+use pauses::Pauses;
 use periods::Periods;
+
+use crate::device_settings::DeviceSettings;
 
 /// Runs one bus's commands.
 ///
@@ -50,6 +56,9 @@ pub(crate) struct Engine {
     policy: Policy,
     entries: Vec<Entry>,
     devices: Devices,
+    pauses: Pauses,
+    /// The slaves and areas that have turned out to need function 15 or 16.
+    takes_multiple: BTreeSet<(u8, Area)>,
     events: VecDeque<Event>,
 
     schedule: Schedule,
@@ -104,6 +113,20 @@ pub(crate) struct Policy {
     pub(crate) rest: Option<Rest>,
     /// After this many unanswered commands in a row, a device is only probed.
     pub(crate) dead_after: Option<u32>,
+    /// Unlike a vendor's device, it asks a busy slave again, and tries the other write function.
+    pub(crate) adapts: bool,
+    /// By slave, where the site gives any.
+    pub(crate) devices: BTreeMap<u8, DeviceSettings>,
+}
+
+impl Policy {
+    pub(crate) fn device(&self, slave: u8) -> DeviceSettings {
+        self.devices.get(&slave).copied().unwrap_or_default()
+    }
+
+    pub(crate) fn timeout_of(&self, slave: u8) -> Duration {
+        self.device(slave).timeout.unwrap_or(self.timeout)
+    }
 }
 
 /// A command that keeps failing is left out of some scans.
@@ -140,6 +163,8 @@ impl Engine {
             policy: Policy::default(),
             entries: Vec::new(),
             devices: Devices::default(),
+            pauses: Pauses::default(),
+            takes_multiple: BTreeSet::new(),
             events: VecDeque::new(),
             schedule: Schedule::Periods(Periods::default()),
             scanning: false,
@@ -196,9 +221,16 @@ impl Engine {
         index
     }
 
-    /// Never sends the command again.
+    /// Stops sending a read.
     pub(crate) fn retire(&mut self, index: usize) {
         self.entries[index].command.enabled = false;
+    }
+
+    /// Puts another read of the same slave in the place of one that is not on the line.
+    pub(crate) fn replace(&mut self, now: Instant, index: usize, command: Command) {
+        self.turn.take_if(|turn| turn.command() == Some(index));
+        self.entries[index] = Entry::new(command);
+        self.wake(now, index);
     }
 
     pub(crate) fn start(&mut self, now: Instant) {
@@ -210,6 +242,7 @@ impl Engine {
     pub(crate) fn stop(&mut self) {
         self.scanning = false;
         self.turn = None;
+        self.pauses.forget_waiting();
         self.unread_at = None;
     }
 
@@ -217,8 +250,8 @@ impl Engine {
         self.scanning
     }
 
-    pub(crate) fn scan_period(&self) -> Option<Duration> {
-        self.policy.scan_period
+    pub(crate) fn policy(&self) -> &Policy {
+        &self.policy
     }
 
     pub(crate) fn entries(&self) -> &[Entry] {
@@ -301,7 +334,7 @@ impl Engine {
             command.slave,
             command.access,
             Vec::new(),
-            self.policy.timeout,
+            self.policy.timeout_of(command.slave),
         );
         request.byte_timeout = self.policy.byte_timeout;
         request.line = self.policy.line;
@@ -313,9 +346,14 @@ impl Engine {
             purpose,
             request,
             mask: command.mask,
-            retries: if is_broadcast { 0 } else { self.policy.retries },
+            retries: if is_broadcast || command.search.is_some() {
+                0
+            } else {
+                self.policy.retries
+            },
             failures: 0,
             not_before: None,
+            tries_other_function: false,
         }
     }
 
@@ -338,7 +376,7 @@ impl Engine {
     }
 
     /// Tells the schedule that a command has something new to send.
-    fn wake(&mut self, now: Instant, index: usize) {
+    pub(crate) fn wake(&mut self, now: Instant, index: usize) {
         if let Schedule::Periods(periods) = &mut self.schedule
             && self.entries[index].has_work()
         {

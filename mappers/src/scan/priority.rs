@@ -85,7 +85,7 @@ impl Engine {
                 let is_behind = has_earlier_once[slave]
                     || ((slave == 0 || has_earlier_once[0]) && self.is_behind_broadcast(position));
                 has_earlier_once[slave] |= job.is_once();
-                if is_behind && job.purpose != Purpose::Changed {
+                if (is_behind && job.purpose != Purpose::Changed) || self.pauses.holds_back(job) {
                     return None;
                 }
                 let paced = self
@@ -97,7 +97,12 @@ impl Engine {
                 } else {
                     self.not_before
                 };
-                let at = job.not_before.max(paced).unwrap_or(line_is_free);
+                let pause_end = self.pauses.end(job.slave());
+                let at = job
+                    .not_before
+                    .max(paced)
+                    .max(pause_end)
+                    .unwrap_or(line_is_free);
                 Some((job, at.max(line_is_free)))
             })
     }
@@ -142,7 +147,10 @@ impl Engine {
             (None, Schedule::Cycle(cycle)) => cycle.due(&self.entries)?,
             (None, Schedule::Periods(periods)) => {
                 let probe = self.next_probe().map(|(at, _)| at);
-                periods.due().into_iter().chain(probe).min()?
+                [periods.due(), probe, self.pauses.due()]
+                    .into_iter()
+                    .flatten()
+                    .min()?
             }
         };
         Some(due.max(self.not_before))
@@ -156,6 +164,13 @@ impl Engine {
                 .is_some_and(|index| self.entries[index].has_work());
             turn.not_before = None;
             self.turn = is_wanted.then_some(turn);
+        } else if let Some(turn) = self.pauses.pop(cx.now) {
+            // Its command may have been replaced meanwhile, or its device taken for dead.
+            let entry = turn.command().map(|index| &self.entries[index]);
+            let is_wanted = entry.is_some_and(|entry| {
+                entry.has_work() && entry.command.access == turn.request.access
+            });
+            self.turn = (is_wanted && !self.devices.is_dead(turn.slave())).then_some(turn);
         } else if let Some(index) = self.next_command(cx, read_first) {
             if self.entries[index].command.trigger == Trigger::OnRequestInTurn {
                 self.release_requests(index);
@@ -167,6 +182,7 @@ impl Engine {
                 self.turn = Some(turn);
             }
         }
+        self.put_off_turn(cx.now);
         self.end_scan_if_done(cx);
         self.turn.clone()
     }
@@ -224,6 +240,8 @@ impl Engine {
             let entry = &self.entries[index];
             entry.has_work() && entry.command.trigger != Trigger::OnRequestInTurn
         };
-        self.devices.next_probe(self.policy.retries, has_work)
+        let (at, index) = self.devices.next_probe(self.policy.retries, has_work)?;
+        let pause_end = self.pauses.end(self.entries[index].command.slave);
+        Some((pause_end.map_or(at, |end| end.max(at)), index))
     }
 }

@@ -107,7 +107,11 @@ pub(crate) struct Devices {
     pub(crate) holes: BTreeSet<usize>,
     /// Addresses that get no answer.
     pub(crate) ignored: BTreeSet<usize>,
+    pub(crate) quirk: Option<Quirk>,
 }
+
+/// Gives the failure of a request that a device does not take.
+type Quirk = Box<dyn FnMut(Access) -> Option<Failure>>;
 
 impl Devices {
     pub(crate) fn get(&self, slave: u8, area: Area, address: usize) -> u16 {
@@ -138,6 +142,9 @@ impl Devices {
             .next()
             .map(|_| &Failure::ILLEGAL_ADDRESS))
         {
+            return Reply::Failed(failure);
+        }
+        if let Some(failure) = self.quirk.as_mut().and_then(|quirk| quirk(access)) {
             return Reply::Failed(failure);
         }
         if self.ignored.range(access.range()).next().is_some() {

@@ -5,6 +5,8 @@ mod aliases;
 mod bench;
 mod binding;
 mod bridge;
+mod device_tables;
+mod devices;
 mod digigate;
 mod drop_in;
 mod gsd_files;

@@ -385,9 +385,12 @@ fn the_layout_and_its_signature_are_fixed() {
     let site = site(MAP.as_bytes(), "").unwrap();
     assert_eq!(
         native(&site).layout_csv(),
-        "name,type,unit,access,plc_area,plc_offset,plc_quality,bus,slave,address\nvolts,f32,V,read,input,2,0.0,field,1,holding:0\n\
-         run,bool,,read,input,6.0,0.1,field,1,coil:0\ntemp,f32,°C,read,input,8,0.2,field,1,holding:2\n\
-         speed,u16,,write,output,0,0.3,field,1,holding:8\n'=door,bool,'@x,read,input,6.1,0.4,field,1,coil:1\n"
+        "name,type,unit,access,plc_area,plc_offset,plc_quality,bus,slave,address,device_type,order,scale,offset,scale_from,invalid\n\
+         volts,f32,V,read,input,2,0.0,field,1,holding:0,f32,ABCD,1,0,,\n\
+         run,bool,,read,input,6.0,0.1,field,1,coil:0,bool,,1,0,,\n\
+         temp,f32,°C,read,input,8,0.2,field,1,holding:2,i16,ABCD,0.1,0,,\n\
+         speed,u16,,write,output,0,0.3,field,1,holding:8,u16,ABCD,1,0,,\n\
+         '=door,bool,'@x,read,input,6.1,0.4,field,1,coil:1,bool,,1,0,,\n"
     );
     let project = Bench::of(&site).project;
     assert_eq!(
@@ -407,7 +410,7 @@ const SIGNATURE: [u8; 8] = 0xC515_C404_F805_7832_u64.to_be_bytes();
 #[test]
 fn the_scl_types_have_every_member_at_its_offset() {
     let scl = native(&site(MAP.as_bytes(), "").unwrap())
-        .layout_scl()
+        .layout_scl(busway_mappers::internal::Cpu::S7_1500)
         .unwrap();
     let (mut bits, mut offsets) = (0, Vec::new());
     for line in scl.lines().map(str::trim) {

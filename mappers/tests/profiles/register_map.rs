@@ -75,7 +75,7 @@ fn a_bad_row_is_refused_with_its_number_and_cause() {
         ("b;1;40009;bool", &["needs its bit"]),
         ("b;1;coil:1;u16", &["its type is bool"]),
         ("b;1;465536;u32", &["past the last address"]),
-        ("b;0;40009;u16", &["slave \"0\"", "1 to 247"]),
+        ("b;0;40009;u16", &["slave \"0\"", "1 to 255"]),
         (";1;40009;u16", &["`name` is missing"]),
         ("b;1;40009;u16;1.000", &["ambiguous"]),
         ("b;1;40009;u16;1,000", &["ambiguous"]),

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use busway_mappers::internal::Cpu;
 use proptest::prelude::*;
 
 use crate::bench::*;
@@ -16,7 +17,7 @@ fn export(gateway: &str, names: &[&str]) -> String {
     let text = site_text("native", "points = \"map.csv\"")
         .replace("gateway.g", &format!("gateway.\"{gateway}\""));
     let site = load(&text, &[("map.csv", map.as_bytes())]).unwrap();
-    native(&site).layout_scl().unwrap()
+    native(&site).layout_scl(Cpu::S7_1500).unwrap()
 }
 
 /// The names of the members of type `kind`, in order.
@@ -43,7 +44,7 @@ fn generated_names_give_way_to_the_points() {
     assert_eq!(bits[..2], ["pump_ok_3", "PUMP_OK_ok"]);
     assert_eq!(bits[15], "spare_inputs_1_7_2");
     assert_mentions(&scl, &["\"pump_ok_3\" : Bool; // the quality of pump\n"]);
-    assert!(scl.starts_with("TYPE \"g_inputs_2\"\n"));
+    assert!(scl.starts_with("// For an S7-1500\n\nTYPE \"g_inputs_2\"\n"));
 }
 
 #[test]
@@ -52,7 +53,7 @@ fn a_point_keeps_a_name_in_any_script_and_the_file_says_that_it_is_utf_8() {
     let scl = export("车间-1", &names);
     assert_eq!(members(&scl, "UInt"), names);
     assert_eq!(members(&scl, "Bool")[..2], ["温度_ok", "压力_ok"]);
-    assert!(scl.starts_with("\u{FEFF}TYPE \"车间_1_inputs\"\n"));
+    assert!(scl.starts_with("\u{FEFF}// For an S7-1500\n\nTYPE \"车间_1_inputs\"\n"));
 }
 
 #[test]
@@ -95,5 +96,44 @@ proptest! {
         }
         let distinct: HashSet<&str> = values.into_iter().chain(members(&scl, "Bool")).collect();
         prop_assert_eq!(distinct.len(), names.len() + 16);
+    }
+}
+
+#[test]
+fn each_cpu_gets_only_types_that_it_has_with_the_same_sizes() {
+    let rows = ["u16", "u32", "i32", "i64", "f64"].map(|kind| format!("{kind},1,40001,{kind}\n"));
+    let map = format!("name,slave,address,type\n{}", rows.concat());
+    let site = crate::native::site(map.as_bytes(), "").unwrap();
+    let pair = "Array[0..1] of DWord";
+    for (cpu, name, types) in [
+        (
+            Cpu::S7_300,
+            "S7-300 or S7-400",
+            ["Word", "DWord", "DInt", pair, pair],
+        ),
+        (
+            Cpu::S7_1200,
+            "S7-1200",
+            ["UInt", "UDInt", "DInt", pair, "LReal"],
+        ),
+        (
+            Cpu::S7_1500,
+            "S7-1500",
+            ["UInt", "UDInt", "DInt", "LInt", "LReal"],
+        ),
+    ] {
+        let scl = native(&site).layout_scl(cpu).unwrap();
+        assert!(scl.starts_with(&format!("// For an {name}\n")));
+        let declared = scl
+            .lines()
+            .filter_map(|line| line.split_once("\" : ")?.1.split(';').next());
+        assert_eq!(
+            declared.filter(|&kind| kind != "Bool").collect::<Vec<_>>(),
+            types
+        );
+        assert_eq!(
+            native(&site).scl_warning(cpu).is_some(),
+            types.contains(&pair)
+        );
     }
 }

@@ -1,12 +1,13 @@
 //! The running gateway: an engine for each field bus, and a typed entry for each point.
 
+mod reads;
 mod serve;
 mod status;
 
 use std::any::Any;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use busway_core::image::{self, Image, Quality, WiringError};
 use busway_core::mapper::{
@@ -16,14 +17,11 @@ use busway_core::mapper::{
 use busway_core::role::{Access, Failure, Listener, PendingReply, Reply, Request, WriteRefusal};
 
 use super::Model;
-use super::planner::Block;
 use crate::points::entry::PointEntry;
-use crate::points::point::NO_NUMBER;
+use crate::points::point::Decoded;
 use crate::points::value::Value;
 use crate::scan::{Command, Delivery, Engine, Event, Leftovers, Trigger, record_failure};
-
-/// A value is stale after three periods, and this much more for a line that is busy.
-const STALE_GRACE: Duration = Duration::from_secs(5);
+use reads::Reads;
 
 pub(super) struct NativeMapper {
     model: Arc<Model>,
@@ -35,23 +33,33 @@ pub(super) struct NativeMapper {
     is_bad: Vec<bool>,
     /// The points whose device has given what is no number.
     unreadable: HashMap<usize, Health>,
+    /// By name, the points that hold a power of ten.
+    factors: HashMap<String, usize>,
     /// What the status shows of the PLC's signature.
     signature_words: Vec<(String, String)>,
 }
 
 struct BusScan {
     engine: Engine,
-    /// For each command, what it is for.
-    tasks: Vec<Task>,
+    reads: Reads,
+    /// By command, the points that are written.
+    outputs: HashMap<usize, usize>,
 }
 
-enum Task {
-    Read {
-        block: Block,
-        /// When its points turn stale, while they are fresh.
-        stale_at: Option<Instant>,
-    },
-    Write(usize),
+fn factors(model: &Model) -> HashMap<String, usize> {
+    let named = model
+        .points
+        .iter()
+        .filter_map(|point| point.factor.as_ref());
+    let names: HashSet<&str> = named.map(|factor| factor.name.as_str()).collect();
+    let factors = model
+        .points
+        .iter()
+        .enumerate()
+        .filter(|(_, point)| names.contains(point.name.as_str()));
+    factors
+        .map(|(index, point)| (point.name.clone(), index))
+        .collect()
 }
 
 impl NativeMapper {
@@ -62,11 +70,12 @@ impl NativeMapper {
     ) -> Result<Self, WiringError> {
         let scan = |bus: usize| {
             let mut engine = Engine::new(&model.gateway, bus, now);
-            engine.load(now, model.policy.clone(), []);
+            engine.load(now, model.policy_of(bus), []);
             engine.start(now);
             BusScan {
                 engine,
-                tasks: Vec::new(),
+                reads: Reads::new(model.clone()),
+                outputs: HashMap::new(),
             }
         };
         let mut gateway = Self {
@@ -83,11 +92,16 @@ impl NativeMapper {
             homes: vec![0; model.points.len()],
             is_bad: vec![false; model.points.len()],
             unreadable: HashMap::new(),
+            factors: factors(&model),
             signature_words: Vec::new(),
             model: model.clone(),
         };
         for block in &model.reads {
-            gateway.add_read(now, block.clone());
+            let BusScan { engine, reads, .. } = &mut gateway.scans[block.bus];
+            let command = reads.add(engine, now, block.clone());
+            for point in block.points() {
+                gateway.homes[point] = command;
+            }
         }
         for (index, point) in model.points.iter().enumerate() {
             let Some(write) = &point.write else { continue };
@@ -110,33 +124,11 @@ impl NativeMapper {
                 )
             };
             gateway.homes[index] = gateway.scans[point.bus].engine.add(now, command);
-            gateway.scans[point.bus].tasks.push(Task::Write(index));
+            gateway.scans[point.bus]
+                .outputs
+                .insert(gateway.homes[index], index);
         }
         Ok(gateway)
-    }
-
-    fn add_read(&mut self, now: Instant, block: Block) {
-        let first = &self.model.points[block.points[0]].name;
-        let name = if block.points.len() > 1 {
-            format!("{first} and {} more", block.points.len() - 1)
-        } else {
-            first.clone()
-        };
-        let scan = &mut self.scans[block.bus];
-        let command = scan.engine.add(
-            now,
-            Command {
-                period: block.period,
-                ..Command::new(name, block.slave, block.access, SafeState::Hold)
-            },
-        );
-        for &point in &block.points {
-            self.homes[point] = command;
-        }
-        scan.tasks.push(Task::Read {
-            block,
-            stale_at: None,
-        });
     }
 
     fn take_events(&mut self, cx: &mut Context<'_>, bus: usize) {
@@ -153,71 +145,75 @@ impl NativeMapper {
 
     fn handle_event(&mut self, cx: &mut Context<'_>, bus: usize, event: Event) {
         match event {
-            Event::Finished(command, result) => self.handle_read(cx, bus, command, result),
-            Event::Suspended(command) => self.handle_read(cx, bus, command, Err(Failure::Timeout)),
+            Event::Finished(command, result) => {
+                let BusScan { engine, reads, .. } = &mut self.scans[bus];
+                let outcome = result.as_ref().map(drop).map_err(|&failure| failure);
+                reads.handle_end(engine, cx.now, command, outcome);
+                self.show_result(cx, bus, command, result.as_deref().ok());
+            }
+            Event::Suspended(command) => self.show_result(cx, bus, command, None),
             Event::Output(command) => self.show_output(cx, bus, command),
             Event::ScanEnded(_) => {}
         }
     }
 
-    fn handle_read(
+    /// Shows the end of a command: with the `data` of a read that has worked.
+    fn show_result(
         &mut self,
         cx: &mut Context<'_>,
         bus: usize,
         command: usize,
-        result: Result<Vec<u8>, Failure>,
+        data: Option<&[u8]>,
     ) {
-        let Task::Read { block, stale_at } = &mut self.scans[bus].tasks[command] else {
+        let Some(block) = self.scans[bus].reads.block(command).cloned() else {
             return self.show_output(cx, bus, command);
         };
-        let policy = &self.model.policy;
-        let attempts = policy.timeout * (u32::from(policy.retries) + 1);
-        let life = block.period * 3 + attempts + STALE_GRACE;
-        *stale_at = result.is_ok().then(|| cx.now + life);
-        // A device says that a read is too long with the exception for a value.
-        if let Err(Failure::ILLEGAL_ADDRESS | Failure::ILLEGAL_VALUE) = result
-            && let Some(halves) = block.split(&self.model.points)
-        {
-            tracing::info!(gateway = %self.model.gateway, "slave {} refuses `{}`, so that read is split in two", block.slave, block.access);
-            self.scans[bus].engine.retire(command);
-            for half in halves {
-                self.add_read(cx.now, half);
-            }
-            return;
-        }
         let start = block.access.start();
-        for index in block.points.clone() {
-            match &result {
-                Ok(data) => self.take_value(cx, index, start, data),
-                Err(_) => self.entries[index].mark_bad(cx.image),
+        for index in block.points() {
+            self.homes[index] = command;
+            let point = &self.model.points[index];
+            match (data, &point.factor) {
+                (None, _) => self.entries[index].mark_bad(cx.image),
+                (Some(data), Some(factor)) if !block.covers(factor.range()) => {
+                    let factor = &self.entries[self.factors[&factor.name]];
+                    let power = match factor.quality(cx.image) {
+                        Quality::NeverRead => continue,
+                        Quality::Good => Some(factor.value(cx.image)),
+                        _ => None,
+                    };
+                    self.take_value(cx, index, point.decode_with(start, data, power));
+                }
+                (Some(data), _) => self.take_value(cx, index, point.decode(start, data)),
             }
             self.publish(cx, index);
         }
     }
 
-    /// Takes a point's value from the device's `data`, which begins at address `start`.
-    fn take_value(&mut self, cx: &mut Context<'_>, index: usize, start: u16, data: &[u8]) {
-        if let Some(value) = self.model.points[index].decode(start, data) {
-            self.entries[index].set(cx.image, cx.now, value);
-            if let Some(health) = self.unreadable.get_mut(&index) {
-                health.failing_since = None;
+    fn take_value(&mut self, cx: &mut Context<'_>, index: usize, decoded: Decoded) {
+        match decoded {
+            Ok(value) => {
+                self.entries[index].set(cx.image, cx.now, value);
+                if let Some(health) = self.unreadable.get_mut(&index) {
+                    health.failing_since = None;
+                }
             }
-        } else {
-            let health = self.unreadable.entry(index).or_default();
-            record_failure(health, cx.now, NO_NUMBER.to_owned());
-            self.entries[index].mark_bad(cx.image);
+            Err(cause) => {
+                let health = self.unreadable.entry(index).or_default();
+                record_failure(health, cx.now, cause.to_owned());
+                self.entries[index].mark_bad(cx.image);
+            }
         }
     }
 
     /// An output is good exactly while its device is known to have the wanted value.
     fn show_output(&mut self, cx: &mut Context<'_>, bus: usize, command: usize) {
-        let Task::Write(index) = self.scans[bus].tasks[command] else {
+        let Some(&index) = self.scans[bus].outputs.get(&command) else {
             return;
         };
         match self.scans[bus].engine.delivery(command) {
             Delivery::Done(data) => {
-                let data = data.to_vec();
-                self.take_value(cx, index, self.model.points[index].start, &data);
+                let point = &self.model.points[index];
+                self.take_value(cx, index, point.decode(point.start, data));
             }
             Delivery::Unknown => self.entries[index].mark_stale(cx.image),
             Delivery::Failed => self.entries[index].mark_bad(cx.image),
@@ -227,14 +223,10 @@ impl NativeMapper {
 
     /// Marks the points of each read that is long overdue.
     fn age(&mut self, cx: &mut Context<'_>) {
-        let mut overdue: Vec<usize> = Vec::new();
-        for task in self.scans.iter_mut().flat_map(|scan| &mut scan.tasks) {
-            if let Task::Read { block, stale_at } = task
-                && stale_at.take_if(|at| cx.now > *at).is_some()
-            {
-                overdue.extend(&block.points);
-            }
-        }
+        let scans = self.scans.iter_mut();
+        let overdue: Vec<usize> = scans
+            .flat_map(|scan| scan.reads.take_overdue(cx.now))
+            .collect();
         for index in overdue {
             self.entries[index].mark_stale(cx.image);
             self.publish(cx, index);
@@ -292,7 +284,7 @@ impl NativeMapper {
             match point.encode(&value) {
                 Some(data) => engine.set_value(now, self.homes[index], data),
                 None => {
-                    let why = format!("{value} does not fit the device's {}", point.kind);
+                    let why = format!("{value} does not fit the device's {}", point.format);
                     engine.refuse_value(now, self.homes[index], &why);
                 }
             }

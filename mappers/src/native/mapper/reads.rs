@@ -1,0 +1,481 @@
+//! The reads of one bus, and the search for what a device can answer.
+//!
+//! Each planned read is the root of a tree, whose leaves are what is sent.
+//!
+//! - A read is **split** when the device refuses its addresses. After any other failure, it is
+//!   split only if the device answers the smallest read, and then fails this one again.
+//! - A split is **undone** when all its parts are refused too. And when all its parts work, the
+//!   whole is tried again, ever more seldom.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use busway_core::mapper::SafeState;
+use busway_core::role::Failure;
+
+use crate::native::Model;
+use crate::native::planner::Block;
+use crate::scan::{Command, Engine, Search};
+
+/// A value is stale after three rounds, and this much more for a line that is busy.
+const STALE_GRACE: Duration = Duration::from_secs(5);
+/// The waits before a split read is tried whole. The last one repeats.
+const MERGE_WAITS: [u64; 5] = [2, 15, 120, 900, 3600];
+/// After this many smallest reads that met silence, each further one waits. They cost a timeout.
+const QUICK_TESTS: usize = 3;
+const TEST_PAUSE: Duration = Duration::from_secs(10);
+
+pub(super) struct Reads {
+    model: Arc<Model>,
+    nodes: Vec<Node>,
+    trees: Vec<Tree>,
+    by_command: HashMap<usize, Slot>,
+    advised: HashSet<String>,
+}
+
+#[derive(Clone, Copy)]
+enum Slot {
+    Node(usize),
+    SearchOf(usize),
+}
+
+struct Tree {
+    root: usize,
+    /// The command of its searches, once it has had one.
+    command: Option<usize>,
+    /// The search in progress, and its node.
+    search: Option<(Search, usize)>,
+}
+
+struct Node {
+    block: Block,
+    tree: usize,
+    parent: Option<usize>,
+    command: usize,
+    /// Made at its first split, and kept for later ones.
+    parts: Vec<usize>,
+    state: State,
+}
+
+#[derive(Clone, Copy)]
+enum State {
+    /// A larger read does its work.
+    Unused,
+    Sent(Sent),
+    Split {
+        merge_at: Instant,
+        failed_merges: usize,
+    },
+}
+
+#[derive(Clone, Copy, Default)]
+struct Sent {
+    outcome: Option<Result<(), Failure>>,
+    /// When its points turn stale, while they are fresh.
+    stale_at: Option<Instant>,
+    evidence: Evidence,
+    /// How many smallest reads have failed for it, and when the next may go.
+    failed_tests: usize,
+    test_at: Option<Instant>,
+}
+
+/// Whether a split can help.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Evidence {
+    #[default]
+    None,
+    /// One of its points has just been read alone.
+    For,
+    /// Each of its points was refused alone.
+    Against,
+}
+
+/// A device says that a read is too long with the exception for a value.
+fn is_refusal(failure: Failure) -> bool {
+    matches!(failure, Failure::ILLEGAL_ADDRESS | Failure::ILLEGAL_VALUE)
+}
+
+impl Reads {
+    pub(super) fn new(model: Arc<Model>) -> Self {
+        Self {
+            model,
+            nodes: Vec::new(),
+            trees: Vec::new(),
+            by_command: HashMap::new(),
+            advised: HashSet::new(),
+        }
+    }
+
+    /// Adds a planned read, and returns its command.
+    pub(super) fn add(&mut self, engine: &mut Engine, now: Instant, block: Block) -> usize {
+        let root = self.add_node(engine, now, block, self.trees.len(), None);
+        self.trees.push(Tree {
+            root,
+            command: None,
+            search: None,
+        });
+        self.nodes[root].command
+    }
+
+    /// The read that `command` is, while it is in use.
+    pub(super) fn block(&self, command: usize) -> Option<&Block> {
+        let &Slot::Node(node) = self.by_command.get(&command)? else {
+            return None;
+        };
+        let node = &self.nodes[node];
+        matches!(node.state, State::Sent(_)).then_some(&node.block)
+    }
+
+    /// Takes the end of any command. Afterwards, the result counts for its [`block`](Self::block).
+    pub(super) fn handle_end(
+        &mut self,
+        engine: &mut Engine,
+        now: Instant,
+        command: usize,
+        outcome: Result<(), Failure>,
+    ) {
+        match self.by_command.get(&command) {
+            Some(&Slot::Node(node)) => self.handle_read(engine, now, node, outcome),
+            Some(&Slot::SearchOf(tree)) => self.handle_search(engine, now, tree, outcome),
+            None => {}
+        }
+    }
+
+    /// The points of the reads that have just become long overdue.
+    pub(super) fn take_overdue(&mut self, now: Instant) -> Vec<usize> {
+        let mut points = Vec::new();
+        for node in &mut self.nodes {
+            if let State::Sent(sent) = &mut node.state
+                && sent.stale_at.take_if(|at| now > *at).is_some()
+            {
+                points.extend(node.block.points());
+            }
+        }
+        points
+    }
+
+    fn handle_read(
+        &mut self,
+        engine: &mut Engine,
+        now: Instant,
+        node: usize,
+        outcome: Result<(), Failure>,
+    ) {
+        let State::Sent(mut sent) = self.nodes[node].state else {
+            return;
+        };
+        let Err(failure) = outcome else {
+            self.nodes[node].state = State::Sent(Sent {
+                outcome: Some(outcome),
+                stale_at: Some(now + self.life(engine, node)),
+                ..Sent::default()
+            });
+            return self.search_for_merge(engine, now, self.nodes[node].tree);
+        };
+        sent.outcome = Some(outcome);
+        sent.stale_at = None;
+        let parts = self.nodes[node].block.split(&self.model.points);
+        if parts.is_empty() {
+            sent.evidence = Evidence::Against;
+        }
+        self.nodes[node].state = State::Sent(sent);
+
+        let splits = match sent.evidence {
+            _ if failure == Failure::BUSY => return,
+            Evidence::None => is_refusal(failure),
+            Evidence::For => true,
+            Evidence::Against => false,
+        };
+        if splits {
+            self.split(engine, now, node, parts);
+        } else if !self.undo_vain_split(engine, now, node)
+            && !parts.is_empty()
+            && sent.test_at.is_none_or(|at| at <= now)
+        {
+            let smallest = self.nodes[node]
+                .block
+                .smallest(&self.model.points, sent.failed_tests);
+            self.begin_search(engine, now, (Search::Smallest, node), &smallest);
+        }
+    }
+
+    fn handle_search(
+        &mut self,
+        engine: &mut Engine,
+        now: Instant,
+        tree: usize,
+        outcome: Result<(), Failure>,
+    ) {
+        let Tree {
+            command: Some(command),
+            search,
+            ..
+        } = &mut self.trees[tree]
+        else {
+            return;
+        };
+        engine.retire(*command);
+        let Some((search, node)) = search.take() else {
+            return;
+        };
+        let own_command = self.nodes[node].command;
+        match (search, outcome, &mut self.nodes[node].state) {
+            (Search::Smallest, Ok(()), State::Sent(sent)) if sent.outcome != Some(Ok(())) => {
+                sent.evidence = Evidence::For;
+                engine.wake(now, own_command);
+            }
+            (Search::Smallest, Err(failure), State::Sent(sent)) => {
+                sent.failed_tests += 1;
+                let waits = sent.failed_tests >= QUICK_TESTS && !is_refusal(failure);
+                sent.test_at = waits.then(|| now + TEST_PAUSE);
+            }
+            (Search::Merged, Ok(()), State::Split { .. }) => {
+                self.send(engine, now, node, Evidence::None)
+            }
+            (
+                Search::Merged,
+                Err(_),
+                State::Split {
+                    merge_at,
+                    failed_merges,
+                },
+            ) => {
+                *failed_merges += 1;
+                *merge_at = now + merge_wait(*failed_merges);
+                self.advise(node);
+            }
+            _ => {}
+        }
+    }
+
+    fn split(&mut self, engine: &mut Engine, now: Instant, node: usize, blocks: Vec<Block>) {
+        let Node {
+            block,
+            tree,
+            parent,
+            command,
+            ..
+        } = &self.nodes[node];
+        if parent.is_none() {
+            tracing::info!(gateway = %self.model.gateway, "slave {} fails `{}`, so that read is split", block.slave, block.access);
+        }
+        engine.retire(*command);
+        let tree = *tree;
+        self.nodes[node].state = State::Split {
+            merge_at: now + merge_wait(0),
+            failed_merges: 0,
+        };
+        if self.nodes[node].parts.is_empty() {
+            let add = |block| self.add_node(engine, now, block, tree, Some(node));
+            self.nodes[node].parts = blocks.into_iter().map(add).collect();
+        } else {
+            for part in self.nodes[node].parts.clone() {
+                self.send(engine, now, part, Evidence::None);
+            }
+        }
+    }
+
+    /// Undoes the split that `node` came from, if all its parts are refused. Returns whether it did.
+    fn undo_vain_split(&mut self, engine: &mut Engine, now: Instant, node: usize) -> bool {
+        let Some(parent) = self.nodes[node].parent else {
+            return false;
+        };
+        let is_vain = |&part: &usize| match self.nodes[part].state {
+            State::Sent(Sent {
+                outcome: Some(Err(failure)),
+                evidence: Evidence::Against,
+                ..
+            }) => is_refusal(failure),
+            _ => false,
+        };
+        let are_all_vain = self.nodes[parent].parts.iter().all(is_vain);
+        if are_all_vain {
+            self.send(engine, now, parent, Evidence::Against);
+        }
+        are_all_vain
+    }
+
+    /// Tries the largest split read whose time has come, and whose parts all work.
+    fn search_for_merge(&mut self, engine: &mut Engine, now: Instant, tree: usize) {
+        let mut open = vec![self.trees[tree].root];
+        while let Some(node) = open.pop() {
+            let State::Split { merge_at, .. } = self.nodes[node].state else {
+                continue;
+            };
+            let works = |&leaf: &usize| {
+                matches!(
+                    self.nodes[leaf].state,
+                    State::Sent(Sent {
+                        outcome: Some(Ok(())),
+                        ..
+                    })
+                )
+            };
+            if merge_at <= now && self.leaves(node).iter().all(works) {
+                let block = self.nodes[node].block.clone();
+                return self.begin_search(engine, now, (Search::Merged, node), &block);
+            }
+            open.extend(&self.nodes[node].parts);
+        }
+    }
+
+    /// Does nothing while the tree has another search.
+    fn begin_search(
+        &mut self,
+        engine: &mut Engine,
+        now: Instant,
+        (search, node): (Search, usize),
+        block: &Block,
+    ) {
+        let command = Command {
+            search: Some(search),
+            ..self.command(block)
+        };
+        let number = self.nodes[node].tree;
+        let tree = &mut self.trees[number];
+        if tree.search.is_some() {
+            return;
+        }
+        tree.search = Some((search, node));
+        match tree.command {
+            Some(index) => engine.replace(now, index, command),
+            None => {
+                let index = *tree.command.insert(engine.add(now, command));
+                self.by_command.insert(index, Slot::SearchOf(number));
+            }
+        }
+    }
+
+    /// Logs the setting that would have saved the split of `node`.
+    fn advise(&mut self, node: usize) {
+        let points = &self.model.points;
+        let whole = &self.nodes[node];
+        let leaves = self
+            .leaves(self.trees[whole.tree].root)
+            .into_iter()
+            .map(|leaf| &self.nodes[leaf]);
+        let working = leaves.filter(|leaf| {
+            matches!(
+                leaf.state,
+                State::Sent(Sent {
+                    outcome: Some(Ok(())),
+                    ..
+                })
+            )
+        });
+        let working: Vec<&Block> = working.map(|leaf| &leaf.block).collect();
+        let is_split_without_gap = |other: &Node| {
+            other.tree == whole.tree
+                && matches!(other.state, State::Split { .. })
+                && !other.block.has_gap(points)
+        };
+        let may_be_gaps = !self.nodes.iter().any(is_split_without_gap)
+            && !working.iter().any(|block| block.has_gap(points));
+        let setting = if may_be_gaps {
+            "`merge_gaps = false` for the gateway".to_owned()
+        } else {
+            let registers = working
+                .iter()
+                .map(|block| block.access.data_len() / 2)
+                .max();
+            format!(
+                "`max_registers = {}` for its device",
+                registers.unwrap_or(1).max(1)
+            )
+        };
+        let advice = format!(
+            "slave {} answers only smaller reads; {setting} saves this search",
+            whole.block.slave
+        );
+        if self.advised.insert(advice.clone()) {
+            tracing::info!(gateway = %self.model.gateway, "{advice}");
+        }
+    }
+
+    /// Has `node` sent, in the place of all its parts.
+    fn send(&mut self, engine: &mut Engine, now: Instant, node: usize, evidence: Evidence) {
+        let mut below = self.nodes[node].parts.clone();
+        while let Some(part) = below.pop() {
+            let part = &mut self.nodes[part];
+            engine.retire(part.command);
+            part.state = State::Unused;
+            below.extend(&part.parts);
+        }
+        engine.replace(
+            now,
+            self.nodes[node].command,
+            self.command(&self.nodes[node].block),
+        );
+        self.nodes[node].state = State::Sent(Sent {
+            evidence,
+            ..Sent::default()
+        });
+    }
+
+    fn add_node(
+        &mut self,
+        engine: &mut Engine,
+        now: Instant,
+        block: Block,
+        tree: usize,
+        parent: Option<usize>,
+    ) -> usize {
+        let command = engine.add(now, self.command(&block));
+        self.by_command
+            .insert(command, Slot::Node(self.nodes.len()));
+        self.nodes.push(Node {
+            block,
+            tree,
+            parent,
+            command,
+            parts: Vec::new(),
+            state: State::Sent(Sent::default()),
+        });
+        self.nodes.len() - 1
+    }
+
+    fn leaves(&self, node: usize) -> Vec<usize> {
+        match self.nodes[node].state {
+            State::Split { .. } => self.nodes[node]
+                .parts
+                .iter()
+                .flat_map(|&part| self.leaves(part))
+                .collect(),
+            _ => vec![node],
+        }
+    }
+
+    fn command(&self, block: &Block) -> Command {
+        let mut points = block.points();
+        let first = points
+            .next()
+            .map_or("", |index| &self.model.points[index].name);
+        let name = match points.len() {
+            0 => first.to_owned(),
+            more => format!("{first} and {more} more"),
+        };
+        Command {
+            period: block.period,
+            ..Command::new(name, block.slave, block.access, SafeState::Hold)
+        }
+    }
+
+    /// How long the values of a read stay fresh.
+    fn life(&self, engine: &Engine, node: usize) -> Duration {
+        let Block { slave, period, .. } = self.nodes[node].block;
+        let policy = engine.policy();
+        let attempts = policy.timeout_of(slave) * (u32::from(policy.retries) + 1);
+        // A device with a pause may need longer than the period for all its reads.
+        let round = policy.device(slave).pause.map_or(period, |pause| {
+            let is_sent =
+                |other: &&Node| other.block.slave == slave && matches!(other.state, State::Sent(_));
+            period.max(pause * self.nodes.iter().filter(is_sent).count() as u32)
+        });
+        round * 3 + attempts + STALE_GRACE
+    }
+}
+
+fn merge_wait(failed_merges: usize) -> Duration {
+    Duration::from_secs(MERGE_WAITS[failed_merges.min(MERGE_WAITS.len() - 1)])
+}
