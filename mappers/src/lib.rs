@@ -13,6 +13,7 @@ mod bundled;
 mod device_settings;
 mod digigate;
 mod field_bus;
+mod import;
 mod lmp100;
 mod native;
 mod packed;
@@ -27,6 +28,8 @@ mod vendor;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::bundled::{GSDS, MAPPERS, PROFILES, Profile};
+    pub use crate::import::{
+        Answer, Imported, MAX_ROWS, Options, Question, Sheet, Stopped, import,
     };
     pub use crate::native::{Cpu, Native};
     pub use crate::points::readings::Target;

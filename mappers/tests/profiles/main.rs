@@ -10,6 +10,7 @@ mod devices;
 mod digigate;
 mod drop_in;
 mod gsd_files;
+mod import;
 mod lmp100;
 mod lmp100_writes;
 mod native;

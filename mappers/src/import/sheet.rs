@@ -1,0 +1,157 @@
+//! Rows of cells, from a CSV file in any usual dialect or from a workbook.
+
+use std::collections::HashMap;
+
+use busway_core::config::decode;
+
+use super::table::header_score;
+use crate::points::csv_rows::{SEPARATORS, TITLE_ROWS, garbled_text, rows};
+
+/// The most rows with content that a table may have.
+pub const MAX_ROWS: usize = 100_000;
+/// Cells to the right of this are no part of a register table.
+const MAX_COLUMNS: usize = 256;
+
+/// One sheet of a workbook, or a CSV file.
+#[derive(Debug, Clone, Default)]
+pub struct Sheet {
+    pub(super) name: String,
+    pub(super) rows: Vec<Row>,
+    /// Only a CSV file has one.
+    pub(super) separator: Option<u8>,
+    pub(super) note: Option<String>,
+}
+
+/// A row that is not empty.
+#[derive(Debug, Clone)]
+pub(super) struct Row {
+    /// Counted from 1, as an editor or a spreadsheet shows it.
+    pub(super) line: usize,
+    /// The cells that are not empty, each with its column, from left to right.
+    cells: Vec<(usize, Box<str>)>,
+    /// How many cells it has in a CSV file, with the empty ones.
+    pub(super) width: usize,
+    /// The further lines of its cells, where a quote may have swallowed other rows.
+    pub(super) further_lines: Vec<String>,
+}
+
+impl Sheet {
+    /// A workbook's sheet without cells.
+    pub fn new(name: &str) -> Self {
+        Self {
+            name: name.to_owned(),
+            ..Self::default()
+        }
+    }
+
+    /// Adds a cell, row by row and from left to right. Both count from 0.
+    pub fn push(&mut self, row: usize, column: usize, text: &str) -> Result<(), String> {
+        let text = tidy(text);
+        if text.is_empty() || column >= MAX_COLUMNS {
+            return Ok(());
+        }
+        if self.rows.last().is_none_or(|last| last.line != row + 1) {
+            if self.rows.len() == MAX_ROWS {
+                return Err(format!(
+                    "the table has too many rows: the limit is {MAX_ROWS}"
+                ));
+            }
+            self.rows.push(Row {
+                line: row + 1,
+                cells: Vec::new(),
+                width: 0,
+                further_lines: Vec::new(),
+            });
+        }
+        if let Some(last) = self.rows.last_mut() {
+            last.cells.push((column, text.into()));
+        }
+        Ok(())
+    }
+
+    /// Reads a CSV file, whatever its encoding and its separator.
+    pub fn from_csv(bytes: &[u8]) -> Result<Self, String> {
+        let text = decode(bytes);
+        if text.contains('\0') {
+            return Err("this is not text; expected CSV, xlsx or ods".to_owned());
+        }
+        let mut best = (SEPARATORS[0], (false, 0, 0));
+        for separator in SEPARATORS {
+            let fit = Self::split(&text, separator, 4 * TITLE_ROWS)?.fit();
+            if fit > best.1 {
+                best = (separator, fit);
+            }
+        }
+        let mut sheet = Self::split(&text, best.0, usize::MAX)?;
+        sheet.note = garbled_text(bytes, &text).map(|sample| {
+            format!(
+                "the file is read as Windows-1252; save it as UTF-8 if this is garbled: {sample}"
+            )
+        });
+        Ok(sheet)
+    }
+
+    fn split(text: &str, separator: u8, most: usize) -> Result<Self, String> {
+        let mut sheet = Self {
+            separator: Some(separator),
+            ..Self::default()
+        };
+        for (line, cells) in rows(text, separator).take(most) {
+            for (column, cell) in cells.iter().enumerate() {
+                sheet.push(line - 1, column, cell)?;
+            }
+            if let Some(row) = sheet.rows.last_mut().filter(|row| row.line == line) {
+                row.width = cells.len();
+                let further = cells.iter().flat_map(|cell| cell.lines().skip(1));
+                row.further_lines = further.map(str::to_owned).collect();
+            }
+        }
+        Ok(sheet)
+    }
+
+    /// How well the separator fits: whether it splits most rows, its best header, and how evenly it splits.
+    fn fit(&self) -> (bool, usize, usize) {
+        let scores = self.rows.iter().take(TITLE_ROWS).map(header_score);
+        let mut widths: HashMap<usize, usize> = HashMap::new();
+        for row in self.rows.iter().filter(|row| row.width > 1) {
+            *widths.entry(row.width).or_default() += 1;
+        }
+        // Decimal commas split rows evenly too, but into fewer cells.
+        let evenness = widths.iter().map(|(width, rows)| rows * 1000 + width).max();
+        let splits_most = 3 * widths.values().sum::<usize>() >= 2 * self.rows.len();
+        (
+            splits_most,
+            scores.max().unwrap_or(0),
+            evenness.unwrap_or(0),
+        )
+    }
+
+    /// Whether `1.000` is one, and not a thousand.
+    pub(super) fn has_decimal_point(&self) -> bool {
+        self.separator.is_none_or(|separator| separator == b',')
+    }
+}
+
+impl Row {
+    /// A cell; "" for an empty one.
+    pub(super) fn cell(&self, column: usize) -> &str {
+        let found = self.cells.iter().find(|(own, _)| *own == column);
+        found.map_or("", |(_, text)| text)
+    }
+
+    /// The cells that are not empty, with their columns.
+    pub(super) fn filled(&self) -> impl ExactSizeIterator<Item = (usize, &str)> {
+        self.cells.iter().map(|(column, text)| (*column, &**text))
+    }
+}
+
+/// The text on one line, without what could steer a terminal.
+pub(super) fn tidy(text: &str) -> String {
+    let is_gap = |c: char| {
+        c.is_whitespace()
+            || c.is_control()
+            || matches!(c, '\u{feff}' | '\u{200b}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    };
+    let words: Vec<&str> = text.split(is_gap).filter(|word| !word.is_empty()).collect();
+    words.join(" ")
+}
