@@ -12,6 +12,8 @@ use busway_serial::internal::{DIRECTIONS, Turning};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Parser, Subcommand, ValueEnum, value_parser};
 
+use crate::commands::import::ImportArgs;
+use crate::commands::read::ReadArgs;
 
 /// A PROFIBUS DP / Modbus gateway. Try `busway demo`.
 #[derive(Parser)]
@@ -44,6 +46,10 @@ pub(crate) enum Command {
     Gsd(GsdCommand),
     /// Print or export the layout of a native gateway's points
     Map(MapArgs),
+    /// Turn a maker's register table (CSV, xlsx or ods) into a register map
+    Import(ImportArgs),
+    /// Read one address or point from a device, and show it in each type and byte order
+    Read(ReadArgs),
     /// List drivers and their settings, or test a plugin
     Drivers(DriversArgs),
     /// Print the status of a running site

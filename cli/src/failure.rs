@@ -4,6 +4,8 @@ use std::process::ExitCode;
 use busway_core::config::ConfigError;
 use busway_core::internal::printable;
 
+use crate::output::Page;
+
 /// Why a command ends without success. The text is safe to print.
 pub(crate) struct Failure {
     code: u8,
@@ -16,6 +18,14 @@ impl Failure {
         Self {
             code: 2,
             text: printable(cause.as_ref()).into_owned(),
+        }
+    }
+
+    /// The same in several lines.
+    pub(crate) fn usage_in_lines(page: &Page) -> Self {
+        Self {
+            code: 2,
+            text: page.text().trim_end().to_owned(),
         }
     }
 

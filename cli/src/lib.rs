@@ -94,6 +94,8 @@ fn dispatch(command: Command) -> Result<(), Failure> {
         Command::Init { profile } => commands::profiles::init(&profile),
         Command::Gsd(command) => commands::gsd::run(command),
         Command::Map(args) => commands::map::run(&args),
+        Command::Import(args) => commands::import::run(&args),
+        Command::Read(args) => commands::read::run(&args),
         Command::Drivers(args) => commands::drivers::run(&args),
         Command::Status(args) => commands::status::run(&args),
         Command::Monitor(args) => commands::monitor::run(&args),

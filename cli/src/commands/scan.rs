@@ -1,7 +1,9 @@
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use busway_core::role::{Access, Failure as Outcome, Function, Line, Mode, Reply, Request};
 use busway_modbus::internal::{Master, Timing};
+use busway_serial::PortSettings;
 use busway_serial::internal::{Input, Port};
 use indicatif::{ProgressBar, ProgressStyle};
 use tokio::time::timeout_at;
@@ -35,14 +37,7 @@ async fn scan(args: &ScanArgs) -> Result<(), Failure> {
         .map(line)
         .collect();
     let name = args.port.port.display();
-    let neutral = Line::new(9600, busway_core::role::Parity::None);
-    let mut port = Port::open(&args.port.settings(), neutral)
-        .map_err(|cause| Failure::usage(format!("port {name}: {cause}")))?;
-    if is_busy(&mut port).await? {
-        return Err(Failure::run(format!(
-            "another master is talking on {name}, and two would collide; stop it, or watch it with `busway monitor`"
-        )));
-    }
+    let mut port = open_if_quiet(&args.port.port, &args.port.settings()).await?;
 
     let style = ProgressStyle::with_template("{msg:28} {wide_bar} {pos}/{len}, {eta} left")
         .map_err(std::io::Error::other)?;
@@ -99,6 +94,20 @@ async fn scan(args: &ScanArgs) -> Result<(), Failure> {
     Page::default()
         .table([row(["Slave", "Line", "Reply"])].into_iter().chain(found))
         .print()
+}
+
+/// Opens a port on which no other master is talking.
+pub(super) async fn open_if_quiet(path: &Path, settings: &PortSettings) -> Result<Port, Failure> {
+    let name = path.display();
+    let neutral = Line::new(9600, busway_core::role::Parity::None);
+    let mut port = Port::open(settings, neutral)
+        .map_err(|cause| Failure::usage(format!("port {name}: {cause}")))?;
+    if is_busy(&mut port).await? {
+        return Err(Failure::run(format!(
+            "another master is talking on {name}, and two would collide; stop it, or watch it with `busway monitor`"
+        )));
+    }
+    Ok(port)
 }
 
 async fn is_busy(port: &mut Port) -> std::io::Result<bool> {
