@@ -38,7 +38,11 @@ fn xlsx(notes: &str, registers: &str) -> Vec<u8> {
     let link = |id: &str, kind: &str, target: &str| {
         format!("<Relationship Id='{id}' Type='{relation}/{kind}' Target='{target}'/>")
     };
-    let sheet = |rows: &str| format!("<worksheet><sheetData>{rows}</sheetData></worksheet>");
+    let sheet = |rows: &str| {
+        format!(
+            "<worksheet><sheetData>{rows}</sheetData><mergeCells><mergeCell ref='D4:D5'/></mergeCells></worksheet>"
+        )
+    };
     let sheets =
         "<sheet name='Notes' sheetId='1' r:id='a'/><sheet name='Registers' sheetId='2' r:id='b'/>";
     let links =
@@ -127,6 +131,35 @@ fn a_workbook_reads_like_its_csv_however_far_its_last_cell_lies() {
     ] {
         let (code, map, remarks) = import(&bytes, ANSWERS);
         assert_eq!((code, map.as_str()), (0, MAP), "{remarks}");
+    }
+}
+
+#[test]
+fn a_merged_cell_counts_for_each_of_its_rows() {
+    let texts = [["L1", "21", "u16"], ["L2", "22", "u16"]];
+    let [first, second] = texts.map(|row| {
+        row.map(|text| format!("<c t='inlineStr'><is><t>{text}</t></is></c>"))
+            .concat()
+    });
+    let in_xlsx = format!(
+        "{}<row>{first}<c><v>100</v></c></row><row>{second}</row>",
+        xlsx_rows()
+    );
+    let cell = |text: &str| {
+        format!(
+            "<table:table-cell office:value-type='string'><text:p>{text}</text:p></table:table-cell>"
+        )
+    };
+    let [first, second] = texts.map(|row| row.map(cell).concat());
+    let merged = "<table:table-cell table:number-rows-spanned='2' office:value-type='float' office:value='100'/>";
+    let in_ods = format!(
+        "<table:table-row>{first}{merged}</table:table-row><table:table-row>{second}</table:table-row>"
+    );
+    for bytes in [xlsx("", &in_xlsx), ods(&in_ods)] {
+        assert_eq!(
+            import(&bytes, ANSWERS).1,
+            format!("{MAP}L1,input:20,u16,0.01,\nL2,input:21,u16,0.01,\n")
+        );
     }
 }
 

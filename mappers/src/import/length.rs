@@ -1,7 +1,9 @@
 //! How long a value is, by a column of registers, bytes, bits or last addresses.
 
 use super::columns::Columns;
+use super::options::Options;
 use super::place::Place;
+use super::sheet::Row;
 use super::table::Table;
 use super::types::{self, Word};
 use crate::binding::spelling::key;
@@ -34,10 +36,10 @@ impl LengthUnit {
     }
 
     /// The unit of the table's length column, if the table settles it.
-    pub(super) fn of(table: &Table<'_>, columns: &Columns) -> Option<Self> {
+    pub(super) fn of(table: &Table<'_>, columns: &Columns, options: &Options) -> Option<Self> {
         let column = columns.length?;
         let heading = table.heading(column);
-        let is_last_address = |row: &&&super::sheet::Row| {
+        let is_last_address = |row: &&&Row| {
             let first = columns.place(row).map(|place| place.number);
             let last = Place::read(row.cell(column), columns.is_hex).map(|place| place.number);
             // No value is that long.
@@ -51,14 +53,25 @@ impl LengthUnit {
         {
             return Some(Self::LastAddress);
         }
-        Self::shown_by_types(table, column, columns.kind).or(Self::named_in(heading))
+        let shown = Self::shown_by_types(table, column, columns.kind, options);
+        shown.or(Self::named_in(heading)).or(options.string_length)
     }
 
     /// The unit in which nearly all rows of a known type have their own length.
-    fn shown_by_types(table: &Table<'_>, column: usize, kind: Option<usize>) -> Option<Self> {
+    fn shown_by_types(
+        table: &Table<'_>,
+        column: usize,
+        kind: Option<usize>,
+        options: &Options,
+    ) -> Option<Self> {
         let mut known = Vec::new();
         for row in &table.rows {
-            if let (Some(Word::Fixed(format)), _) = types::read(row.cell(kind?))
+            let cell = row.cell(kind?);
+            let word = options
+                .type_rule(cell)
+                .map(|rule| rule.word)
+                .or(types::read(cell).0);
+            if let Some(Word::Fixed(format)) = word
                 && format.kind != Type::Bool
                 && format.width.is_none()
                 && let Some(count) = count(row.cell(column))

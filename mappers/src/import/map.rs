@@ -167,6 +167,9 @@ impl Map {
                 self.renamed
             ));
         }
+        if self.entries.iter().any(|entry| !entry.slave.is_empty()) {
+            notes.push("the rows are of several slaves, so name this map with `points`, and not as a device's `map`".to_owned());
+        }
         let mut note = |what: &str, is_meant: &dyn Fn(&Entry) -> bool| {
             let meant = self.entries.iter().filter(|entry| is_meant(entry));
             let names: Vec<String> = meant.map(|entry| format!("`{}`", entry.name)).collect();

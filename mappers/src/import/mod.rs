@@ -7,14 +7,14 @@
 //! |---|---|
 //! | `sheet`, `table` | Rows of cells, and the header among them |
 //! | `columns` | Which column holds what |
-//! | `place`, `types`, `factor`, `length` | What one cell says |
+//! | `place`, `types`, `length` | What one cell says |
 //! | `row` | What one row says |
 //! | `map` | The register map, with unique names |
 
 mod columns;
-mod factor;
 mod length;
 mod map;
+mod mentions;
 mod options;
 mod place;
 mod question;
@@ -61,6 +61,11 @@ pub enum Stopped {
 /// Imports the register table among `sheets`.
 pub fn import(sheets: &[Sheet], options: &Options) -> Result<Imported, Stopped> {
     let table = Table::choose(sheets, options)?;
+    if table.rows.is_empty() {
+        return Err(Stopped::Refused(
+            "the table has no rows below its header".to_owned(),
+        ));
+    }
     let mut questions = Questions::default();
     let columns = Columns::find(&table, options, &mut questions).map_err(Stopped::Refused)?;
     let reader = Reader::new(&table, &columns, options);
@@ -79,7 +84,10 @@ pub fn import(sheets: &[Sheet], options: &Options) -> Result<Imported, Stopped> 
         }
     }
     if !questions.is_empty() {
-        return Err(Stopped::Open(questions.into_list()));
+        let mut questions = questions.into_list();
+        // Garbled headings may be the cause of them all.
+        questions[0].samples.extend(table.sheet.note.clone());
+        return Err(Stopped::Open(questions));
     }
     // One such row puts every other row's address in doubt.
     if !contradictions.is_empty() {
@@ -102,6 +110,13 @@ pub fn import(sheets: &[Sheet], options: &Options) -> Result<Imported, Stopped> 
     }
     let mut notes = Vec::from_iter(table.sheet.note.clone());
     notes.extend(columns.notes(&table));
+    if columns.table.is_none() {
+        let titles = table.titles.iter();
+        notes.extend(titles.map(|(line, area)| {
+            format!("by the title in row {line}, the rows below it are `{area}`")
+        }));
+    }
+    notes.extend(mentions::notes(&table));
     notes.extend(map.notes());
     Ok(Imported {
         csv: map.to_csv().map_err(Stopped::Refused)?,

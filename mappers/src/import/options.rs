@@ -2,9 +2,9 @@
 
 use busway_core::role::Area;
 
-use super::factor;
 use super::length::LengthUnit;
-use super::types::{self, Word};
+use super::types::{self, OrderWord, Word};
+use crate::points::factor;
 use crate::points::format::Format;
 use crate::points::value::Order;
 
@@ -19,6 +19,10 @@ pub struct Options {
     pub(super) types: Vec<(String, TypeRule)>,
     pub(super) default_type: Option<TypeRule>,
     pub(super) order: Option<Order>,
+    /// What single words of an order column mean.
+    orders: Vec<(String, Order)>,
+    /// Whether addresses without a mark are hexadecimal.
+    pub(super) is_hex: Option<bool>,
     pub(super) string_length: Option<LengthUnit>,
 }
 
@@ -44,6 +48,12 @@ pub(super) enum Role {
     Order,
     Offset,
     Bit,
+    /// 0, 1, 3 or 4, as the first digit of a Modicon address.
+    Prefix,
+    /// The value is the raw one times ten to this power.
+    Power,
+    /// The number of decimal places.
+    Decimals,
     Ignore,
 }
 
@@ -51,10 +61,11 @@ pub(super) enum Role {
 #[derive(Debug, Clone, Copy)]
 pub(super) struct TypeRule {
     pub(super) word: Word,
+    pub(super) order: OrderWord,
     pub(super) scale: f64,
 }
 
-const ROLES: [(&str, Role); 12] = [
+const ROLES: [(&str, Role); 15] = [
     ("name", Role::Name),
     ("address", Role::Address),
     ("table", Role::Table),
@@ -66,6 +77,9 @@ const ROLES: [(&str, Role); 12] = [
     ("order", Role::Order),
     ("offset", Role::Offset),
     ("bit", Role::Bit),
+    ("prefix", Role::Prefix),
+    ("power", Role::Power),
+    ("decimals", Role::Decimals),
     ("ignore", Role::Ignore),
 ];
 const BASES: [(&str, Base); 3] = [
@@ -109,11 +123,28 @@ impl Options {
                     .push((text.trim().to_owned(), TypeRule::parse(rule)?));
             }
             "default-type" => self.default_type = Some(TypeRule::parse(value)?),
-            "order" => self.order = Some(Order::parse(value).ok_or("ABCD, CDAB, BADC or DCBA")?),
+            "order" => {
+                let (text, order) = value.rsplit_once('=').unwrap_or(("", value));
+                let order = Order::parse(order).ok_or("ABCD, CDAB, BADC or DCBA")?;
+                match text.trim() {
+                    "" => self.order = Some(order),
+                    text => self.orders.push((text.to_owned(), order)),
+                }
+            }
+            "radix" => self.is_hex = Some(choose(value, &[("10", false), ("16", true)])?),
             "string-length" => self.string_length = Some(choose(value, &STRING_LENGTHS)?),
             _ => return Err("another option".to_owned()),
         }
         Ok(())
+    }
+
+    /// What the user has said of one word for a byte order.
+    pub(super) fn order_of(&self, text: &str) -> Option<Order> {
+        let found = self
+            .orders
+            .iter()
+            .rfind(|(own, _)| own.eq_ignore_ascii_case(text));
+        found.map(|&(_, order)| order)
     }
 
     /// What the user has said of a type's text. The latest word counts, and the exact case first.
@@ -144,7 +175,11 @@ impl TypeRule {
         };
         let expected = "a type such as u16, i32, f32, string or i16*0.1, or `skip`";
         match (word, factor::number(scale, true)) {
-            (Some(word), Ok(scale)) if scale.is_normal() => Ok(Self { word, scale }),
+            (Some(word), Ok(scale)) if scale.is_normal() => Ok(Self {
+                word,
+                order: types::read(name.trim()).1,
+                scale,
+            }),
             _ => Err(expected.to_owned()),
         }
     }

@@ -30,6 +30,35 @@ pub(super) fn is_bare_hex(cell: &str) -> bool {
         && Place::read(cell, true).is_some()
 }
 
+/// Whether a cell is a number such as `1Ah`. Makers often leave that letter out in some rows.
+pub(super) fn has_hex_suffix(cell: &str) -> bool {
+    cell.ends_with(['h', 'H'])
+        && Place::read(cell, false)
+            .is_some_and(|place| place.digits == 0 && place.wire_area.is_none())
+}
+
+/// Whether a cell is one address in decimal, and another in hexadecimal.
+pub(super) fn has_two_readings(cell: &str) -> bool {
+    let readings = Place::read(cell, false).zip(Place::read(cell, true));
+    readings.is_some_and(|(decimal, hex)| decimal.number != hex.number)
+}
+
+/// `40.001` is one number, since no bit has three digits.
+fn without_thousands_mark(text: &str) -> String {
+    let is_digits = |part: &str| part.bytes().all(|byte| byte.is_ascii_digit());
+    match text.split_once(['.', ',', '\'']) {
+        Some((high, low))
+            if (1..=3).contains(&high.len())
+                && low.len() == 3
+                && is_digits(high)
+                && is_digits(low) =>
+        {
+            format!("{high}{low}")
+        }
+        _ => text.to_owned(),
+    }
+}
+
 /// A number, and whether it is hexadecimal.
 fn number(text: &str, is_hex: bool) -> Option<(u32, bool)> {
     let marked = ["0x", "$", "16#", "&h"]
@@ -64,7 +93,7 @@ impl Place {
         {
             return None;
         }
-        let text = words.concat().to_lowercase();
+        let text = without_thousands_mark(&words.concat().to_lowercase());
         if let Ok(wire) = address::parse(&text, true)
             && text.contains(':')
         {

@@ -40,7 +40,8 @@ pub(super) enum Topic<'a> {
     DefaultType,
     Type(&'a str),
     StringLength,
-    Order(&'a str),
+    /// A word for a byte order, and whether it is the only one that is not known.
+    Order(&'a str, bool),
 }
 
 impl Answer {
@@ -107,8 +108,8 @@ impl Topic<'_> {
             Self::Table => "Which Modbus table are these rows in?".into(),
             Self::DefaultType => "Which type have the rows that name none?".into(),
             Self::Type(text) => format!("What is the type \"{text:.48}\"?"),
-            Self::StringLength => "Does the length of a text count bytes or registers?".into(),
-            Self::Order(text) => {
+            Self::StringLength => "Do the lengths count bytes or registers?".into(),
+            Self::Order(text, _) => {
                 format!("Which byte order is \"{text:.48}\"? ABCD is the high byte first.")
             }
         }
@@ -152,25 +153,32 @@ impl Topic<'_> {
                 Answer::column(Role::Type, "", "it names the types").with_blank("COLUMN"),
             ],
             Self::Type(text) => {
-                let meaning = "such as u16, i32, f32 or i16*0.1; or skip";
+                let meaning = "such as u16, i32, f32, i16*0.1 or u32_CDAB; or skip";
                 vec![Answer::new("type", format!("{text}="), meaning).with_blank("TYPE")]
             }
             Self::StringLength => each(
                 "string-length",
                 &[
-                    ("registers", "two characters each"),
-                    ("bytes", "one character each"),
+                    ("registers", "a register holds two characters"),
+                    ("bytes", "a byte holds one"),
                 ],
             ),
-            Self::Order(_) => each(
-                "order",
-                &[
+            Self::Order(text, is_only) => {
+                let orders = [
                     ("CDAB", "the low word first"),
                     ("DCBA", "the low byte first"),
                     ("BADC", "the bytes of each word swapped"),
                     ("ABCD", "the high byte first"),
-                ],
-            ),
+                ];
+                let word = if *is_only {
+                    String::new()
+                } else {
+                    format!("{text}=")
+                };
+                orders
+                    .map(|(order, meaning)| Answer::new("order", format!("{word}{order}"), meaning))
+                    .into()
+            }
         }
     }
 }

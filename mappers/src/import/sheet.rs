@@ -1,6 +1,7 @@
 //! Rows of cells, from a CSV file in any usual dialect or from a workbook.
 
 use std::collections::HashMap;
+use std::rc::Rc;
 
 use busway_core::config::decode;
 
@@ -28,7 +29,9 @@ pub(super) struct Row {
     /// Counted from 1, as an editor or a spreadsheet shows it.
     pub(super) line: usize,
     /// The cells that are not empty, each with its column, from left to right.
-    cells: Vec<(usize, Box<str>)>,
+    cells: Vec<(usize, Rc<str>)>,
+    /// The columns whose cell begins in a row above, and is merged with this row's.
+    pub(super) merged: Vec<usize>,
     /// How many cells it has in a CSV file, with the empty ones.
     pub(super) width: usize,
     /// The further lines of its cells, where a quote may have swallowed other rows.
@@ -59,6 +62,7 @@ impl Sheet {
             self.rows.push(Row {
                 line: row + 1,
                 cells: Vec::new(),
+                merged: Vec::new(),
                 width: 0,
                 further_lines: Vec::new(),
             });
@@ -67,6 +71,32 @@ impl Sheet {
             last.cells.push((column, text.into()));
         }
         Ok(())
+    }
+
+    /// Gives the cell at `row` and `column` to the rows below it, down to `last_row`. Returns how many
+    /// those are. Call it after the last [`push`](Self::push).
+    pub fn merge_down(&mut self, row: usize, column: usize, last_row: usize) -> usize {
+        let first = self.rows.partition_point(|own| own.line <= row);
+        let end = self
+            .rows
+            .partition_point(|own| own.line <= last_row.saturating_add(1));
+        let Some([top, below @ ..]) = self.rows.get_mut(first..end) else {
+            return 0;
+        };
+        let Some((_, text)) = top
+            .cells
+            .iter()
+            .find(|(own, _)| *own == column && top.line == row + 1)
+        else {
+            return 0;
+        };
+        for row in below.iter_mut() {
+            if let Err(position) = row.cells.binary_search_by_key(&column, |&(own, _)| own) {
+                row.cells.insert(position, (column, text.clone()));
+                row.merged.push(column);
+            }
+        }
+        below.len()
     }
 
     /// Reads a CSV file, whatever its encoding and its separator.
@@ -153,5 +183,14 @@ pub(super) fn tidy(text: &str) -> String {
             || matches!(c, '\u{feff}' | '\u{200b}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
     };
     let words: Vec<&str> = text.split(is_gap).filter(|word| !word.is_empty()).collect();
-    words.join(" ")
+    words.join(" ").chars().map(narrow_digit).collect()
+}
+
+/// East Asian keyboards have wide digits and a wide point.
+fn narrow_digit(letter: char) -> char {
+    match letter {
+        '０'..='９' => char::from(b'0' + (letter as u32 - '０' as u32) as u8),
+        '．' => '.',
+        _ => letter,
+    }
 }

@@ -11,7 +11,7 @@ use super::sheet::{Row, Sheet, tidy};
 use super::{Stopped, place};
 use crate::binding::spelling::key;
 use crate::points::csv_rows::TITLE_ROWS;
-use crate::points::headings::Heading;
+use crate::points::headings::{self, Heading};
 
 /// A row that is left out: its line, its name and the reason.
 pub(super) type Skipped = (usize, String, String);
@@ -19,10 +19,14 @@ pub(super) type Skipped = (usize, String, String);
 pub(super) struct Table<'a> {
     pub(super) sheet: &'a Sheet,
     pub(super) header: Option<&'a Row>,
+    /// By column. A heading may go on in the row below the header.
+    headings: BTreeMap<usize, String>,
     pub(super) rows: Vec<&'a Row>,
+    /// The rows that speak of the table or of a part of it.
+    pub(super) remarks: Vec<&'a Row>,
     pub(super) left_out: Vec<Skipped>,
     /// By line, the titles that name the Modbus table of the rows below them.
-    titles: BTreeMap<usize, Area>,
+    pub(super) titles: BTreeMap<usize, Area>,
 }
 
 /// How many kinds of heading a row has; 0 for a row that is no header.
@@ -55,18 +59,44 @@ fn find_header<'a>(sheet: &'a Sheet, options: &Options) -> Option<&'a Row> {
         .filter(|row| score(row) > (0, 0))
 }
 
-/// The Modbus table that a title such as "Input registers (function 4)" names.
+/// Whether `row` is the second line of the header, such as "DEC" and "HEX" under "Address".
+fn continues_header(header: &Row, row: &Row) -> bool {
+    let first_column = |row: &Row| row.filled().next().map(|(column, _)| column);
+    let has_numbers = row
+        .filled()
+        .any(|(_, cell)| cell.starts_with(|c: char| c.is_ascii_digit()));
+    let has_heading = row
+        .filled()
+        .any(|(_, cell)| Heading::of(cell) != Heading::Other || cell.starts_with(['(', '[']));
+    let is_indented = first_column(row) > first_column(header) || !row.merged.is_empty();
+    row.line == header.line + 1 && !has_numbers && has_heading && is_indented
+}
+
+/// The Modbus table that a title such as "Input registers" or "Settings (03H/06H)" names.
 fn titled_area(title: &str) -> Option<Area> {
-    let title = key(title);
     let phrases = [
         ("holdingregister", Area::HoldingRegisters),
         ("inputregister", Area::InputRegisters),
         ("discreteinput", Area::DiscreteInputs),
         ("coils", Area::Coils),
     ];
-    let mut named = phrases.iter().filter(|(phrase, _)| title.contains(phrase));
-    let &(_, area) = named.next()?;
-    named.next().is_none().then_some(area)
+    let letters = key(title);
+    let named = phrases
+        .iter()
+        .filter(|(phrase, _)| letters.contains(phrase));
+    let mut areas: Vec<Area> = named.map(|&(_, area)| area).collect();
+    for part in title
+        .split(['(', ')', '[', ']', ':'])
+        .filter(|part| part.contains(|c: char| c.is_ascii_digit()))
+    {
+        // "(3)" may be anything, and "(03H)" or "(0x03)" is a function.
+        let is_code = part.trim().starts_with('0');
+        areas.extend(headings::areas(part, is_code).unwrap_or_default());
+    }
+    areas
+        .first()
+        .copied()
+        .filter(|first| areas.iter().all(|area| area == first))
 }
 
 impl<'a> Table<'a> {
@@ -122,7 +152,13 @@ impl<'a> Table<'a> {
         let mut table = Self {
             sheet,
             header,
+            headings: header
+                .into_iter()
+                .flat_map(Row::filled)
+                .map(|(column, text)| (column, text.to_owned()))
+                .collect(),
             rows: Vec::new(),
+            remarks: Vec::new(),
             left_out: Vec::new(),
             titles: BTreeMap::new(),
         };
@@ -132,6 +168,13 @@ impl<'a> Table<'a> {
             let first = row.filled().next().map_or("", |(_, cell)| cell);
             let is_title =
                 row.filled().len() == 1 || (first.starts_with('#') && row.filled().len() < 3);
+            if header.is_some_and(|header| continues_header(header, row)) {
+                table.add_to_headings(row);
+                continue;
+            }
+            if is_title || header.is_some_and(|header| row.line < header.line) {
+                table.remarks.push(row);
+            }
             if is_title && let Some(area) = titled_area(first) {
                 table.titles.insert(row.line, area);
             }
@@ -172,6 +215,16 @@ impl<'a> Table<'a> {
         table
     }
 
+    fn add_to_headings(&mut self, row: &Row) {
+        for (column, text) in row
+            .filled()
+            .filter(|(column, _)| !row.merged.contains(column))
+        {
+            let heading = self.headings.entry(column).or_default();
+            *heading = format!("{heading} {text}").trim_start().to_owned();
+        }
+    }
+
     /// The columns that have any data, from left to right.
     pub(super) fn columns(&self) -> Vec<usize> {
         let cells = self.rows.iter().flat_map(|row| row.filled());
@@ -182,7 +235,7 @@ impl<'a> Table<'a> {
     }
 
     pub(super) fn heading(&self, column: usize) -> &str {
-        self.header.map_or("", |header| header.cell(column))
+        self.headings.get(&column).map_or("", String::as_str)
     }
 
     /// A column's cells that are not empty.
@@ -236,7 +289,11 @@ impl<'a> Table<'a> {
     /// The column of `--column ROLE=typed`.
     pub(super) fn find(&self, role: Role, typed: &str) -> Result<usize, String> {
         let option = format!("--column {}={typed}", role.name());
-        let headings = || self.header.into_iter().flat_map(Row::filled);
+        let headings = || {
+            self.headings
+                .iter()
+                .map(|(&column, heading)| (column, heading.as_str()))
+        };
         if let Ok(number) = typed.trim().parse::<usize>() {
             let rows = self.sheet.rows.iter();
             let widths = rows.map(|row| {
@@ -251,7 +308,10 @@ impl<'a> Table<'a> {
                 .then(|| number - 1)
                 .ok_or(format!("{option}: the columns count from 1 to {width}"));
         }
-        let mut found = headings().filter(|(_, heading)| is_named(heading, typed));
+        let first_line = |column: usize| self.header.map_or("", |header| header.cell(column));
+        let mut found = headings().filter(|&(column, heading)| {
+            is_named(heading, typed) || is_named(first_line(column), typed)
+        });
         match (found.next(), found.next()) {
             (Some((column, _)), None) => Ok(column),
             (Some((first, _)), Some((second, _))) => Err(format!(

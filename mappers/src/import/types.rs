@@ -134,7 +134,7 @@ const RESERVED: [&str; 12] = [
     "预留",
 ];
 /// What may follow a type's name.
-const ORDER_ENDINGS: [(&str, &str); 13] = [
+const ORDER_ENDINGS: [(&str, &str); 15] = [
     ("abcd", "abcd"),
     ("cdab", "cdab"),
     ("badc", "badc"),
@@ -144,6 +144,8 @@ const ORDER_ENDINGS: [(&str, &str); 13] = [
     ("wordswapped", "cdab"),
     ("wordswap", "cdab"),
     ("swapped", "cdab"),
+    ("swap", "cdab"),
+    ("inverse", ""),
     ("sw", "cdab"),
     ("r", "cdab"),
     ("littleendian", ""),
@@ -153,6 +155,13 @@ const ORDER_ENDINGS: [(&str, &str); 13] = [
 /// Whether a cell says that its row holds nothing: "Reserved", "Spare 3", "reserved[4]".
 pub(super) fn is_reserved(cell: &str) -> bool {
     RESERVED.contains(&key(cell).trim_end_matches(|c: char| c.is_ascii_digit()))
+}
+
+/// Whether a type cell leaves the sign open, as "16 bit" and "word" do.
+pub(super) fn lacks_sign(cell: &str) -> bool {
+    let name = key(cell);
+    let letters = name.trim_matches(|c: char| c.is_ascii_digit());
+    ["", "bit", "bits", "word", "dword", "byte"].contains(&letters)
 }
 
 /// The type of a cell, if it is known, and the order that the cell adds.

@@ -30,18 +30,27 @@ pub(crate) enum Heading {
     Unit,
     Invalid,
     ScaleFrom,
+    /// The least value, or the range of values.
     Minimum,
+    Sign,
     /// It is known to change no value.
     Harmless,
     Other,
 }
 
 /// Whole headings, without spaces or punctuation.
-const WHOLE: [(Heading, &str); 15] = [
+const WHOLE: [(Heading, &str); 16] = [
+    (
+        Heading::Sign,
+        "sign signed issigned signedness signedunsigned vorzeichen 符号",
+    ),
     (Heading::Unit, "eu uom unite unité unita unità"),
     (Heading::Invalid, "invalid"),
     (Heading::ScaleFrom, "scalefrom"),
-    (Heading::Minimum, "min minimum minvalue minimumvalue"),
+    (
+        Heading::Minimum,
+        "min minimum minvalue minimumvalue values range datarange valuerange 范围",
+    ),
     (Heading::LastAddress, "end to last bis stop"),
     (
         Heading::Address,
@@ -58,7 +67,7 @@ const WHOLE: [(Heading, &str); 15] = [
     (Heading::Factor, "sf k"),
     (Heading::Decimals, "dp"),
     (Heading::Divisor, "div"),
-    (Heading::Harmless, "no nr sn id index rw max values"),
+    (Heading::Harmless, "no nr sn id index rw max"),
 ];
 
 /// How a word of a heading, or a run of its words, begins. The first line that fits counts.
@@ -69,7 +78,7 @@ const BEGINNINGS: [(Heading, &str); 21] = [
     ),
     (
         Heading::Harmless,
-        "default writefunc writefc 写功能码 details interval period poll range maximum maxvalue access writ version",
+        "default writefunc writefc 写功能码 details interval period poll scanrate range maximum maxvalue access writ version",
     ),
     (
         Heading::LastAddress,
@@ -93,17 +102,20 @@ const BEGINNINGS: [(Heading, &str); 21] = [
     ),
     (
         Heading::Table,
-        "table registertyp regtyp objecttyp addresstyp registerkind memoryarea modbusarea 寄存器类型",
+        "table registertyp regtyp inputtyp objecttyp addresstyp registerkind memoryarea modbusarea 寄存器类型",
     ),
     (
         Heading::Order,
         "order byteorder wordorder endian swap wordswap byteswap 字节序",
     ),
     (Heading::Divisor, "divis divid teiler"),
-    (Heading::Multiplier, "multipl resolution auflösung 分辨率"),
+    (
+        Heading::Multiplier,
+        "multiplier multiplic multiply multiplik resolution auflösung 分辨率",
+    ),
     (
         Heading::Factor,
-        "scalefactor scalingfactor factor gain faktor facteur fattore coeff ratio transform conver formula 系数 倍率 增益",
+        "scalefactor scalingfactor factor gain multiple faktor facteur fattore coeff ratio transform conver formula 系数 倍率 增益",
     ),
     (Heading::Scale, "scal skal escala échelle 比例"),
     (
@@ -118,7 +130,7 @@ const BEGINNINGS: [(Heading, &str); 21] = [
     ),
     (
         Heading::Address,
-        "addr adres register 地址 寄存器 direcci indirizzo",
+        "addr adres register startreg readstart 地址 寄存器 direcci indirizzo",
     ),
     (Heading::Offset, "offset 偏移"),
     (
@@ -172,7 +184,7 @@ impl Heading {
         use Heading::*;
         matches!(
             self,
-            Order | Multiplier | Divisor | Scale | Factor | Decimals | Offset | Bit
+            Order | Multiplier | Divisor | Scale | Factor | Decimals | Offset | Bit | Sign
         )
     }
 }

@@ -6,6 +6,7 @@ pub(crate) mod aliases;
 pub(crate) mod csv_rows;
 pub(crate) mod decimal;
 pub(crate) mod entry;
+pub(crate) mod factor;
 pub(crate) mod format;
 mod header;
 pub(crate) mod headings;

@@ -12,7 +12,7 @@ use super::csv_rows::{garbled_text, rows};
 use super::format::Format;
 use super::header::{Header, said_areas};
 use super::record::{Column, NAMES, Origin, Record};
-use super::{address, decimal};
+use super::{address, decimal, factor};
 
 pub(super) const MAX_POINTS: usize = 100_000;
 pub(crate) const MAX_FILE: usize = 32 << 20;
@@ -299,15 +299,8 @@ fn doubtful_cells(records: &[Record]) -> Vec<String> {
     };
     let has_brackets =
         |text: &str| text.to_lowercase().starts_with("str") && text.contains(['[', '(']);
-    let starts_with_number = |text: &str| {
-        let is_rate = text
-            .strip_prefix("1/")
-            .is_some_and(|rest| rest.starts_with(char::is_alphabetic));
-        text.trim_start_matches(['.', ','])
-            .starts_with(|c: char| c.is_ascii_digit())
-            && text != "1"
-            && !is_rate
-    };
+    let has_scale =
+        |text: &str| factor::in_unit(text, true).map_or(true, |(scale, _)| scale != 1.0);
     listed([
         (
             "these lengths count bytes here, and in many makers' tables registers; write them without brackets if that is right, or use `busway import`",
@@ -315,7 +308,7 @@ fn doubtful_cells(records: &[Record]) -> Vec<String> {
         ),
         (
             "a number in a unit does not scale the value; move it to `scale`, or use `busway import`",
-            doubtful(Column::Unit, starts_with_number),
+            doubtful(Column::Unit, has_scale),
         ),
     ])
 }

@@ -97,7 +97,7 @@ fn every_usual_dialect_reads_the_same() {
             clean.replace(',', "\t").replace('\n', "\r\n")
         ),
         "Bezeichnung;Adresse;Datentyp;Auflösung;Einheit\n temp ;5;s16;1/10;°C\n".to_owned(),
-        "名称|寄存器地址|数据类型|单位\ntemp|0005H|16位有符号|0.1°C\n".to_owned(),
+        "名称|寄存器地址|数据类型|单位\ntemp|0005H|16位有符号|０．１°C\n".to_owned(),
     ] {
         assert_eq!(
             rows(&table, HOLDING),
@@ -325,6 +325,145 @@ fn names_become_unique_and_stay_text_and_nothing_is_writable() {
         "holding_5,holding:5,u16",
     ];
     assert_eq!(rows(table, HOLDING), expected);
+}
+
+#[test]
+fn hexadecimal_addresses_are_taken_only_where_the_table_is_clear() {
+    for table in [
+        "name,Address (H),type\na,0010,u16\n",
+        "name,address,type\n,HEX,\na,10,u16\n",
+        "name,address,type\na,10,u16\nb,1A,u16\nc,1B,u16\n",
+    ] {
+        assert_eq!(rows(table, HOLDING)[0], "a,holding:16,u16", "{table}");
+    }
+    for (title, other) in [
+        ("All addresses are hexadecimal\n", "20"),
+        ("", "0AH"),
+        ("", "11a"),
+        ("", "0020"),
+    ] {
+        let table = format!("{title}name,address,type\na,10,u16\nb,{other},u16\n");
+        assert_eq!(open(&table, HOLDING), ["radix 10"], "{table}");
+        assert_eq!(
+            rows(&table, &format!("{HOLDING}|radix 16"))[0],
+            "a,holding:16,u16"
+        );
+    }
+    assert_eq!(
+        rows("name;address;type\na;40.001;u16", "base modicon"),
+        ["a,holding:0,u16"]
+    );
+}
+
+#[test]
+fn each_further_question_has_an_answer_that_gives_the_right_rows() {
+    for (table, question, answer, expected) in [
+        (
+            "type,size\na,0,Unsigned,4\nb,4,Unsigned,2",
+            "string-length registers",
+            "string-length registers",
+            ["u64", "u32"],
+        ),
+        (
+            "type,multiplier\na,0,u16,-2\nb,4,u16,0",
+            "column scale=multiplier",
+            "column power=4",
+            ["u16,0.01", "u16"],
+        ),
+        (
+            "type,decimals\na,0,u16,1\nb,4,u16,0",
+            "column scale=decimals",
+            "column decimals=4",
+            ["u16,0.1", "u16"],
+        ),
+        (
+            "type,Multiple\na,0,u16,10\nb,4,u16,1",
+            "column scale=Multiple",
+            "column divisor=4",
+            ["u16,0.1", "u16"],
+        ),
+        (
+            "type,remark\na,0,u16,Unit: 0.1V\nb,4,u16,0.1 to 5",
+            "column scale=remark",
+            "column scale=4",
+            ["u16,0.1", "u16"],
+        ),
+        (
+            "type,order\na,0,u32,1234\nb,4,u32,3412",
+            "order 1234=CDAB",
+            "order 1234=ABCD|order 3412=CDAB",
+            ["u32", "u32,,,CDAB"],
+        ),
+        (
+            "type,Register type\na,0,u16,4\nb,4,u16,4",
+            "column table=Register type",
+            "column prefix=4",
+            ["u16", "u16"],
+        ),
+        (
+            "type\na,0,odd\nb,4,u32",
+            "type odd=TYPE",
+            "type odd=f32_CDAB",
+            ["f32,,,CDAB", "u32"],
+        ),
+    ] {
+        let table = format!("name,address,{table}");
+        assert_eq!(open(&table, HOLDING)[0], question);
+        let expected = [
+            format!("a,holding:0,{}", expected[0]),
+            format!("b,holding:4,{}", expected[1]),
+        ];
+        assert_eq!(rows(&table, &format!("{HOLDING}|{answer}")), expected);
+    }
+}
+
+#[test]
+fn other_columns_settle_a_scale_or_a_sign() {
+    for (heading, cells, expected) in [
+        ("Format", "U32,FIX2", "u32,0.01"),
+        ("Signed", "16 bit,Yes", "i16"),
+        ("Range", ",-3000~3000", "i16"),
+        ("Range", "uint16,-1~1", "u16"),
+        ("Unit", "u16,1E-3 kWh", "u16,0.001,kWh"),
+        ("Scale", "u16,0.1V", "u16,0.1"),
+        ("Words", "Float,4", "f64"),
+    ] {
+        let table = format!("name,address,type,{heading}\na,0,{cells}\nb,9,u16\nc,10,u16\n")
+            .replace("Words\n", "Words\nz,8,u16,1\n");
+        assert!(
+            rows(&table, &format!("{HOLDING}|default-type u16"))
+                .contains(&format!("a,holding:0,{expected}")),
+            "{heading}"
+        );
+    }
+}
+
+#[test]
+fn bits_that_cannot_be_told_apart_are_not_all_bit_0() {
+    assert_eq!(
+        open("name,address,bit,type\na,1,2,bool\nb,1,16,bool", HOLDING),
+        ["column bit=bit"]
+    );
+    let imported = attempt(
+        "name,address,type,pos\na,0,u16\nb,1,bool,0\nc,1,bool,5",
+        HOLDING,
+    )
+    .unwrap();
+    assert_eq!((imported.points, imported.skipped.len()), (1, 2));
+}
+
+#[test]
+fn what_a_table_says_in_prose_is_pointed_to() {
+    let table = "All values are low word first\nname,address,type\nInput registers\na,0,u32\nSettings (03H/06H)\nb,0,u16\n";
+    assert_eq!(rows(table, "base 0"), ["a,input:0,u32", "b,holding:0,u16"]);
+    let notes = attempt(table, "base 0").unwrap().notes.join("\n");
+    assert_mentions(
+        &notes,
+        &[
+            "a byte order, which is not applied: row 1",
+            "by the title in row 3",
+        ],
+    );
 }
 
 fn cell(usual: &'static [&'static str]) -> impl Strategy<Value = String> {

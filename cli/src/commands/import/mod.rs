@@ -21,13 +21,16 @@ pub(crate) struct ImportArgs {
     /// What the table calls the first register; modicon is 40001 and 30001
     #[arg(long, value_name = "0|1|modicon")]
     base: Option<String>,
+    /// Whether addresses without 0x or h are decimal or hexadecimal
+    #[arg(long, value_name = "10|16")]
+    radix: Option<String>,
     /// The workbook's sheet, if several have a table
     #[arg(long, value_name = "NAME")]
     sheet: Option<String>,
     /// The Modbus table of the rows that name none
     #[arg(long, value_name = "holding|input|coil|discrete")]
     table: Option<String>,
-    /// What a column holds: name, address, table, type, scale, divisor, unit, length, order, offset, bit or ignore
+    /// What a column holds: name, address, table, type, scale, divisor, unit, length, order, offset, bit, prefix, power, decimals or ignore
     #[arg(long, value_name = "ROLE=HEADING|NUMBER")]
     column: Vec<String>,
     /// What a word or a code in the type column means; the type `skip` leaves its rows out
@@ -40,10 +43,10 @@ pub(crate) struct ImportArgs {
     /// The type of the rows that name none
     #[arg(long, value_name = "TYPE")]
     default_type: Option<String>,
-    /// The byte order of the numbers whose row does not settle it
-    #[arg(long, value_name = "ABCD|CDAB|BADC|DCBA")]
-    order: Option<String>,
-    /// What the length of a text counts
+    /// The byte order of the numbers whose row does not settle it, or of one word in the table
+    #[arg(long, value_name = "[TEXT=]ABCD|CDAB|BADC|DCBA")]
+    order: Vec<String>,
+    /// What the length of a text counts, and a column of lengths
     #[arg(long, value_name = "bytes|registers")]
     string_length: Option<String>,
     /// Write to this file, not to standard output
@@ -58,6 +61,7 @@ impl ImportArgs {
     fn given(&self) -> Vec<Given> {
         let lists = [
             ("base", self.base.as_slice()),
+            ("radix", self.radix.as_slice()),
             ("sheet", self.sheet.as_slice()),
             ("table", self.table.as_slice()),
             ("column", &self.column),

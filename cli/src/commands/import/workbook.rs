@@ -14,6 +14,9 @@ const CELL_SIZE: u64 = size_of::<Data>() as u64;
 
 type Archive<'a> = ZipArchive<Cursor<&'a [u8]>>;
 
+/// A merged cell's first row, its first column and its last row.
+type Merged = [u64; 3];
+
 fn too_large() -> String {
     format!(
         "the workbook is too large: it may unpack to {} MB",
@@ -29,8 +32,7 @@ pub(super) fn read(bytes: &[u8]) -> Result<Vec<Sheet>, String> {
     let mut archive = ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?;
     check_unpacked_size(&mut archive)?;
     if archive.index_for_name("content.xml").is_some() {
-        check_repeats(&mut archive)?;
-        read_ods(bytes)
+        read_ods(bytes, &survey_ods(&mut archive)?)
     } else {
         read_xlsx(bytes)
     }
@@ -61,6 +63,15 @@ fn text(cell: &Data) -> String {
     }
 }
 
+/// Fills the rows of a merged cell, as far as there are bytes `left`.
+fn merge(sheet: &mut Sheet, [row, column, last_row]: Merged, left: &mut u64) -> Result<(), String> {
+    let filled = sheet.merge_down(row as usize, column as usize, last_row as usize);
+    *left = left
+        .checked_sub(filled as u64 * CELL_SIZE)
+        .ok_or_else(too_large)?;
+    Ok(())
+}
+
 fn read_xlsx(bytes: &[u8]) -> Result<Vec<Sheet>, String> {
     let mut workbook = Xlsx::new(Cursor::new(bytes)).map_err(damaged)?;
     let mut sheets = Vec::new();
@@ -75,28 +86,44 @@ fn read_xlsx(bytes: &[u8]) -> Result<Vec<Sheet>, String> {
         let mut cells = workbook
             .worksheet_cells_reader(&listed.name)
             .map_err(damaged)?;
-        while let Some(cell) = cells.next_cell().map_err(damaged)? {
-            let (row, column) = cell.get_position();
-            let text = text(&cell.get_value().clone().into());
+        while let Some(cell) = cells.next_cell_with_formula_metadata().map_err(damaged)? {
+            let (row, column) = cell.pos;
+            let text = match cell.value.into() {
+                // Only a spreadsheet computes a formula, and saves its value.
+                Data::Empty if cell.formula.is_some() => "(a formula without a value)".to_owned(),
+                value => text(&value),
+            };
             left = left
                 .checked_sub(text.len() as u64 + 1)
                 .ok_or_else(too_large)?;
             sheet.push(row as usize, column as usize, &text)?;
+        }
+        drop(cells);
+        for merged in workbook
+            .merge_cells_by_sheet_name(&listed.name)
+            .map_err(damaged)?
+        {
+            let place = [merged.start.0, merged.start.1, merged.end.0].map(u64::from);
+            merge(&mut sheet, place, &mut left)?;
         }
         sheets.push(sheet);
     }
     Ok(sheets)
 }
 
-fn read_ods(bytes: &[u8]) -> Result<Vec<Sheet>, String> {
+fn read_ods(bytes: &[u8], merged: &[Vec<Merged>]) -> Result<Vec<Sheet>, String> {
     let mut workbook = Ods::new(Cursor::new(bytes)).map_err(damaged)?;
     let mut sheets = Vec::new();
-    for name in workbook.sheet_names() {
+    let mut bytes_left = MAX_UNPACKED;
+    for (number, name) in workbook.sheet_names().into_iter().enumerate() {
         let range = workbook.worksheet_range(&name).map_err(damaged)?;
         let (top, left) = range.start().unwrap_or_default();
         let mut sheet = Sheet::new(&name);
         for (row, column, cell) in range.used_cells() {
             sheet.push(top as usize + row, left as usize + column, &text(cell))?;
+        }
+        for &place in merged.get(number).into_iter().flatten() {
+            merge(&mut sheet, place, &mut bytes_left)?;
         }
         sheets.push(sheet);
     }
@@ -117,6 +144,8 @@ struct Extent {
     width: u64,
     /// The text so far, and the rectangles of the earlier sheets.
     bytes: u64,
+    /// For each sheet so far. calamine does not tell them.
+    merged: Vec<Vec<Merged>>,
 }
 
 impl Extent {
@@ -138,10 +167,12 @@ impl Extent {
             |name: &str| attribute(name).map_or(1, |count| count.value.parse().unwrap_or(u64::MAX));
         match element.name().as_ref() {
             "table:table" => {
+                self.merged.push(Vec::new());
                 *self = Self {
                     bytes: self.size(),
+                    merged: std::mem::take(&mut self.merged),
                     ..Self::default()
-                }
+                };
             }
             "table:table-row" => {
                 self.row_repeats = count("table:number-rows-repeated").max(1);
@@ -150,6 +181,11 @@ impl Extent {
             }
             "table:table-cell" | "table:covered-table-cell" => {
                 self.cell_repeats = count("table:number-columns-repeated").max(1);
+                let spanned = count("table:number-rows-spanned");
+                if let Some(merged) = self.merged.last_mut().filter(|_| spanned > 1) {
+                    let row = self.rows.saturating_sub(1);
+                    merged.push([row, self.columns, row.saturating_add(spanned - 1)]);
+                }
                 self.columns = self.columns.saturating_add(self.cell_repeats);
                 let is_content =
                     |name: &str| name.starts_with("office:") || name == "table:formula";
@@ -165,7 +201,8 @@ impl Extent {
     }
 }
 
-fn check_repeats(archive: &mut Archive<'_>) -> Result<(), String> {
+/// Refuses a file whose repeats are too large. Returns each sheet's merged cells.
+fn survey_ods(archive: &mut Archive<'_>) -> Result<Vec<Vec<Merged>>, String> {
     let content = archive.by_name("content.xml").map_err(damaged)?;
     let mut xml = quick_xml::Reader::from_reader(BufReader::new(content));
     let mut extent = Extent::default();
@@ -175,7 +212,7 @@ fn check_repeats(archive: &mut Archive<'_>) -> Result<(), String> {
             Event::Start(element) | Event::Empty(element) => extent.take_element(&element),
             Event::Text(text) if !text.trim().is_empty() => extent.add_content(text.len() as u64),
             Event::GeneralRef(_) => extent.add_content(1),
-            Event::Eof => return Ok(()),
+            Event::Eof => return Ok(extent.merged),
             _ => {}
         }
         buffer.clear();

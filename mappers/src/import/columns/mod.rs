@@ -1,5 +1,6 @@
 //! Which column holds what: by the user's word, by its heading, and by its cells.
 
+mod addresses;
 mod factors;
 
 use std::collections::{BTreeMap, HashSet};
@@ -10,7 +11,6 @@ use super::question::{Answer, Questions};
 use super::sheet::Row;
 use super::table::Table;
 use super::types::{self, Word};
-use crate::binding::spelling::key;
 use crate::points::headings::{self, Heading};
 
 #[derive(Default)]
@@ -22,8 +22,10 @@ pub(super) struct Columns {
     /// The first of them is hexadecimal, whether its cells say so or not.
     pub(super) is_hex: bool,
     pub(super) table: Option<usize>,
+    /// Its numbers are the first digits of Modicon addresses, and not functions.
+    pub(super) has_prefixes: bool,
     pub(super) kind: Option<usize>,
-    /// Each with its role: `Scale` or `Divisor`.
+    /// Each with its role: `Scale`, `Divisor`, `Power` or `Decimals`.
     pub(super) factors: Vec<(usize, Role)>,
     pub(super) unit: Option<usize>,
     pub(super) length: Option<usize>,
@@ -33,7 +35,8 @@ pub(super) struct Columns {
     pub(super) slave: Option<usize>,
     pub(super) invalid: Option<usize>,
     pub(super) scale_from: Option<usize>,
-    pub(super) minimum: Option<usize>,
+    pub(super) sign: Option<usize>,
+    pub(super) minima: Vec<usize>,
 }
 
 /// The search for them.
@@ -41,6 +44,8 @@ struct Search<'a> {
     table: &'a Table<'a>,
     /// The columns with data that have no role yet.
     free: BTreeMap<usize, Heading>,
+    /// What the user says of addresses without a mark.
+    is_hex: Option<bool>,
     found: Columns,
     questions: &'a mut Questions,
 }
@@ -55,6 +60,7 @@ impl Columns {
         let mut search = Search {
             table,
             free: table.columns().into_iter().map(headed).collect(),
+            is_hex: options.is_hex,
             found: Self::default(),
             questions,
         };
@@ -63,6 +69,7 @@ impl Columns {
         }
         search.find_type();
         search.find_addresses();
+        search.ask_for_radix();
         search.find_table();
         search.find_the_rest();
         search.find_factors();
@@ -91,6 +98,7 @@ impl Columns {
             ("length", self.length),
             ("offset", self.offset),
             ("bit", self.bit),
+            ("sign", self.sign),
             ("slave", self.slave),
             ("invalid", self.invalid),
             ("scale_from", self.scale_from),
@@ -129,34 +137,37 @@ impl Search<'_> {
         self.free.remove(&column);
         let is_hex = self.is_hex(column);
         let found = &mut self.found;
+        found.has_prefixes |= role == Role::Prefix;
         let single = match role {
-            Role::Table => &mut found.table,
+            Role::Table | Role::Prefix => &mut found.table,
             Role::Type => &mut found.kind,
             Role::Unit => &mut found.unit,
             Role::Length => &mut found.length,
             Role::Offset => &mut found.offset,
             Role::Bit => &mut found.bit,
-            Role::Name
-            | Role::Address
-            | Role::Scale
-            | Role::Divisor
-            | Role::Order
-            | Role::Ignore => {
-                match role {
-                    Role::Name => found.names.push(column),
-                    Role::Address => found.addresses.push((column, is_hex)),
-                    Role::Order => found.orders.push(column),
-                    Role::Ignore => {}
-                    _ if found.factors.iter().any(|&(own, _)| own == column) => {
-                        return Err(format!(
-                            "{} is given as a factor twice",
-                            self.table.label(column)
-                        ));
-                    }
-                    _ => found.factors.push((column, role)),
-                }
+            Role::Name => {
+                found.names.push(column);
                 return Ok(());
             }
+            Role::Address => {
+                found.addresses.push((column, is_hex));
+                return Ok(());
+            }
+            Role::Order => {
+                found.orders.push(column);
+                return Ok(());
+            }
+            Role::Scale | Role::Divisor | Role::Power | Role::Decimals => {
+                if found.factors.iter().any(|&(own, _)| own == column) {
+                    return Err(format!(
+                        "{} is given as a factor twice",
+                        self.table.label(column)
+                    ));
+                }
+                found.factors.push((column, role));
+                return Ok(());
+            }
+            Role::Ignore => return Ok(()),
         };
         match single.replace(column) {
             Some(other) if other != column => {
@@ -179,15 +190,6 @@ impl Search<'_> {
         let column = *self.headed(kinds).first()?;
         self.free.remove(&column);
         Some(column)
-    }
-
-    fn is_hex(&self, column: usize) -> bool {
-        let heading = key(self.table.heading(column));
-        let says_so = ["hex", "十六进制", "16进制"]
-            .iter()
-            .any(|word| heading.contains(word));
-        // A stray "1A" in a decimal column is a slip. In a hexadecimal one, over a third have a letter.
-        (says_so && !heading.contains("dec")) || self.table.share(column, place::is_bare_hex) > 0.1
     }
 
     /// Asks which of `candidates` has a role.
@@ -237,100 +239,33 @@ impl Search<'_> {
         self.found.kind = Some(first);
     }
 
-    fn find_addresses(&mut self) {
-        if !self.found.addresses.is_empty() {
-            return;
-        }
-        let holds_addresses = |&column: &usize| {
-            let is_hex = self.is_hex(column);
-            self.table
-                .share(column, |cell| Place::read(cell, is_hex).is_some())
-                > 0.3
-        };
-        let mut candidates = self.headed(&[Heading::Address]);
-        candidates.retain(holds_addresses);
-        let number = |row: &Row, column: usize, is_hex| {
-            Place::read(row.cell(column), is_hex).map(|place| place.number)
-        };
-        let columns: Vec<(usize, bool)> = candidates
-            .iter()
-            .map(|&column| (column, self.is_hex(column)))
-            .collect();
-        let is_disputed = |row: &&&Row| {
-            let numbers = columns
-                .iter()
-                .filter_map(|&(column, is_hex)| number(row, column, is_hex));
-            numbers.collect::<HashSet<u32>>().len() > 1
-        };
-        if candidates.is_empty() {
-            let mut all: Vec<usize> = self.free.keys().copied().collect();
-            if all.iter().any(holds_addresses) {
-                all.retain(holds_addresses);
-            }
-            self.ask_which(Role::Address, &all);
-        } else if 10 * self.table.rows.iter().filter(is_disputed).count() > self.table.rows.len() {
-            self.ask_which(Role::Address, &candidates);
-        } else {
-            self.found.addresses = columns;
-        }
-        self.free.retain(|column, _| !candidates.contains(column));
-    }
-
-    fn find_table(&mut self) {
-        if self.found.table.is_some() {
-            return;
-        }
-        let mut numbered = None;
-        for (column, heading) in self.free.clone() {
-            let share = |numbers_count| {
-                self.table.share(column, |cell| {
-                    headings::areas(cell, numbers_count).is_some()
-                })
-            };
-            // Under other headings, "Input" is more likely a direction.
-            let is_certain =
-                |cell: &str| key(cell) != "input" && headings::areas(cell, false).is_some();
-            let is_table = match heading {
-                Heading::Function => share(true) > 0.5,
-                Heading::Table => share(false) > 0.5,
-                Heading::Type | Heading::Harmless | Heading::Other => {
-                    share(false) > 0.8 && self.table.cells(column).any(is_certain)
-                }
-                _ => false,
-            };
-            if is_table {
-                self.free.remove(&column);
-                self.found.table = Some(column);
-                return;
-            }
-            if heading == Heading::Table && share(true) > 0.5 {
-                numbered = Some(column);
-            }
-        }
-        // Function 3 reads holding registers, and 3x is the input registers.
-        if let Some(column) = numbered {
-            self.found.table = Some(column);
-            self.ask_about(
-                column,
-                "Are these function codes?",
-                &[(Role::Table, "yes: 3 is holding, 4 is input")],
-                |_| true,
-            );
-        }
-    }
-
     fn find_the_rest(&mut self) {
         if self.found.unit.is_none() {
             self.found.unit = self.take(&[Heading::Unit]);
         }
-        // A column "Bits" with 16 and 32 is a length.
         for column in self.headed(&[Heading::Bit]) {
-            if self
-                .table
-                .cells(column)
-                .any(|cell| ["16", "32"].contains(&cell))
+            let cells = || self.table.cells(column);
+            if cells().any(|cell| cell == "16" || cell == "32") {
+                if cells().all(|cell| ["1", "8", "16", "32", "64"].contains(&cell)) {
+                    self.free.insert(column, Heading::Length);
+                } else {
+                    let text = "Do these bits count from 0? If they count from 1, lower each by one in the table.";
+                    self.ask_about(
+                        column,
+                        text,
+                        &[(Role::Bit, "yes; bits above 15 are skipped")],
+                        |_| true,
+                    );
+                }
+            }
+        }
+        // "Quantity" may also be what is measured.
+        for column in self.headed(&[Heading::Length]) {
+            if self.table.share(column, |cell| {
+                cell.starts_with(|c: char| c.is_ascii_digit())
+            }) < 0.5
             {
-                self.free.insert(column, Heading::Length);
+                self.free.insert(column, Heading::Description);
             }
         }
         if self.found.length.is_none() {
@@ -347,7 +282,8 @@ impl Search<'_> {
         self.found.slave = slave.filter(|&column| self.distinct(column) > 1);
         self.found.invalid = self.take(&[Heading::Invalid]);
         self.found.scale_from = self.take(&[Heading::ScaleFrom]);
-        self.found.minimum = self.take(&[Heading::Minimum]);
+        self.found.sign = self.take(&[Heading::Sign]);
+        self.found.minima = self.headed(&[Heading::Minimum]);
     }
 
     /// Asks whether a column has one of `roles`, or none.
@@ -375,7 +311,10 @@ impl Search<'_> {
             return;
         }
         // A column may give both a name and a scale.
-        let headed = |column: &usize| Heading::of(self.table.heading(*column));
+        let headed = |column: &usize| {
+            let known = self.free.get(column).copied();
+            known.unwrap_or_else(|| Heading::of(self.table.heading(*column)))
+        };
         let mut candidates = self.table.columns();
         candidates.retain(|column| matches!(headed(column), Heading::Name | Heading::Description));
         candidates.sort_by_cached_key(|column| {

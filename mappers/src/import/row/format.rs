@@ -1,7 +1,6 @@
 //! How a row's value is coded: its type, its length and its byte order.
 
 use super::{Problem, Reader, skip};
-use crate::import::factor;
 use crate::import::length::{self, LengthUnit};
 use crate::import::options::TypeRule;
 use crate::import::place::{self, Place};
@@ -9,6 +8,7 @@ use crate::import::question::Topic;
 use crate::import::sheet::Row;
 use crate::import::types::{self, OrderWord, Word};
 use crate::points::format::Format;
+use crate::points::headings;
 use crate::points::value::{Order, Type};
 
 /// How long a row says that its value is.
@@ -17,20 +17,50 @@ enum Length {
     Unsaid,
     Bytes(usize),
     /// It may count bytes or registers.
-    Bare(usize),
+    Bare,
 }
 
 impl Reader<'_> {
-    /// What its type cell stands for, if that is known, and the order that the cell adds.
-    pub(super) fn type_rule(&self, row: &Row) -> (Option<TypeRule>, OrderWord) {
+    /// What its type cell stands for, if that is known.
+    pub(super) fn type_rule(&self, row: &Row) -> Option<TypeRule> {
         let cell = self.cell(row, self.columns.kind);
-        let (word, order) = types::read(cell);
-        let known = word.map(|word| TypeRule { word, scale: 1.0 });
-        let rule = match cell {
-            "" => self.options.default_type,
-            _ => self.options.type_rule(cell).or(known),
+        if cell.is_empty() {
+            return self.options.default_type;
+        }
+        let (mut word, order) = types::read(cell);
+        // Beside an address in our own spelling, `u4` and `string16` are our own words too.
+        if self
+            .columns
+            .place(row)
+            .is_some_and(|place| place.wire_area.is_some())
+        {
+            let own = Format::parse(cell)
+                .ok()
+                .filter(|format| format.to_string() == cell);
+            word = own.map(Word::Fixed).or(word);
+        }
+        match self.options.type_rule(cell) {
+            Some(rule) if rule.order == OrderWord::Nothing => Some(TypeRule { order, ..rule }),
+            Some(rule) => Some(rule),
+            None => word.map(|word| TypeRule {
+                word,
+                order,
+                scale: 1.0,
+            }),
+        }
+    }
+
+    /// Whether a row says that its value may be negative: in so many words, or by its range.
+    fn is_signed(&self, row: &Row) -> bool {
+        let sign = self.cell(row, self.columns.sign).to_lowercase();
+        let is_negative = |&column: &usize| {
+            let least = row.cell(column).trim_start_matches(['[', '(', ' ']);
+            let digits = least.strip_prefix(['-', '\u{2212}', '±']);
+            digits.is_some_and(|digits| digits.starts_with(|c: char| c.is_ascii_digit()))
         };
-        (rule, order)
+        ["s", "signed"].contains(&sign.as_str())
+            || headings::truth(&sign) == Some(true)
+            || self.columns.minima.iter().any(is_negative)
     }
 
     fn length(&self, row: &Row, place: Option<Place>) -> Length {
@@ -47,7 +77,7 @@ impl Reader<'_> {
         match (count, LengthUnit::named_in(cell).or(self.length_unit)) {
             (None | Some(0), _) => Length::Unsaid,
             (Some(count), Some(unit)) => Length::Bytes(unit.bytes(count)),
-            (Some(count), None) => Length::Bare(count),
+            (Some(_), None) => Length::Bare,
         }
     }
 
@@ -63,12 +93,18 @@ impl Reader<'_> {
         let cell = self.cell(row, self.columns.kind);
         let length = self.length(row, place);
         if holds_bits {
+            // Some tables call a coil `uint16`. But a title may be of the rows further up only.
+            let is_by_title = self.columns.table.is_none() && self.table.titled_area(row).is_some();
             return match (
                 place.and_then(|place| place.count),
                 rule.map(|rule| rule.word),
             ) {
                 (Some(2..), _) => skip("it is a range of bits; give each its own row"),
-                (_, Some(Word::Fixed(format))) if !cell.is_empty() && format.kind.len() > 2 => {
+                (_, Some(Word::Fixed(format)))
+                    if !cell.is_empty()
+                        && (format.kind.len() > 2
+                            || (is_by_title && format.kind != Type::Bool)) =>
+                {
                     skip(format!("a {format} cannot be in a table of bits"))
                 }
                 _ => Ok((Type::Bool.into(), None, 1.0)),
@@ -90,10 +126,18 @@ impl Reader<'_> {
             (Some(rule), ..) => rule,
         };
         let mut format = self.sized(rule.word, cell, length, ask)?;
-        // A negative least value settles the sign, where no type does.
-        let minimum = factor::number(self.cell(row, self.columns.minimum), true);
-        if let (Type::Unsigned(bytes), "", Ok(..0.0)) = (format.kind, cell, minimum) {
+        if let Type::Unsigned(bytes) = format.kind
+            && types::lacks_sign(cell)
+            && (cell.is_empty() || self.options.type_rule(cell).is_none())
+            && self.is_signed(row)
+        {
             format.kind = Type::Signed(bytes);
+        }
+        let has_no_bit = bits.is_none() && place.is_some_and(|place| place.bit.is_none());
+        if format.is_part() && has_no_bit && self.shared_places.contains(&self.place_cells(row)) {
+            return skip(
+                "it shares its register with another row, and has no bit number; give --column bit=COLUMN",
+            );
         }
         let (format, bit) = part_of_register(format, bits, place.and_then(|place| place.bit))?;
         Ok((format, bit, rule.scale))
@@ -113,7 +157,7 @@ impl Reader<'_> {
             Length::Bytes(bytes) if bytes.next_multiple_of(2) != format.kind.len() => {
                 format!("{} registers", bytes.div_ceil(2))
             }
-            Length::Bare(count) if count != format.kind.len() / 2 => format!("length {count}"),
+
             _ => return Ok(default),
         };
         self.options
@@ -131,6 +175,12 @@ impl Reader<'_> {
     ) -> Result<Format, Problem> {
         match (word, length) {
             (Word::Unusable(reason), _) => skip(reason),
+            (_, Length::Bare) => Err(ask(Topic::StringLength)),
+            (Word::Fixed(_), Length::Bytes(8))
+                if ["float", "real"].contains(&cell.to_lowercase().as_str()) =>
+            {
+                Ok(Type::F64.into())
+            }
             (Word::Fixed(format), Length::Bytes(bytes))
                 if bytes.next_multiple_of(2) != format.kind.len() =>
             {
@@ -155,7 +205,7 @@ impl Reader<'_> {
                 }
                 _ => skip("it is a text without a length"),
             },
-            (Word::Text(Some(count)), _) | (Word::Text(None), Length::Bare(count)) => {
+            (Word::Text(Some(count)), _) => {
                 let unit = self
                     .options
                     .string_length
@@ -165,29 +215,38 @@ impl Reader<'_> {
         }
     }
 
-    /// The order that the row itself gives.
-    pub(super) fn order(
-        &self,
-        row: &Row,
-        own: OrderWord,
-        ask: &mut impl FnMut(Topic<'_>) -> Problem,
-    ) -> Result<Option<Order>, Problem> {
+    /// Each cell of a row that may speak of its byte order, with what it says.
+    pub(super) fn order_words<'r>(&self, row: &'r Row) -> Vec<(&'r str, OrderWord)> {
         let columns = &self.columns.orders;
-        let mut said = vec![(self.cell(row, self.columns.kind), own)];
+        let of_type = self
+            .type_rule(row)
+            .map_or(OrderWord::Nothing, |rule| rule.order);
+        let mut words = vec![(self.cell(row, self.columns.kind), of_type)];
         for &column in columns {
             let cell = row.cell(column);
-            said.push((
+            words.push((
                 cell,
                 types::order(self.table.heading(column), cell, columns.len() == 1),
             ));
         }
+        words
+    }
+
+    /// The order that the row itself gives.
+    pub(super) fn order(
+        &self,
+        row: &Row,
+        ask: &mut impl FnMut(Topic<'_>) -> Problem,
+    ) -> Result<Option<Order>, Problem> {
+        let is_only = self.has_one_unknown_order;
         let mut combined: Option<Order> = None;
-        for (cell, word) in said {
-            let order = match word {
-                OrderWord::Nothing => continue,
-                OrderWord::Known(order) => order,
-                OrderWord::Unsettled => {
-                    self.options.order.ok_or_else(|| ask(Topic::Order(cell)))?
+        for (cell, word) in self.order_words(row) {
+            let order = match (self.options.order_of(cell), word) {
+                (Some(order), _) | (None, OrderWord::Known(order)) => order,
+                (None, OrderWord::Nothing) => continue,
+                (None, OrderWord::Unsettled) => {
+                    let general = self.options.order.filter(|_| is_only);
+                    general.ok_or_else(|| ask(Topic::Order(cell, is_only)))?
                 }
             };
             let combined = combined.get_or_insert(order);

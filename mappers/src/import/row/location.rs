@@ -36,6 +36,21 @@ impl Reader<'_> {
         let Some(&(column, is_hex)) = self.columns.addresses.first() else {
             return Ok(None);
         };
+        // Such a row has the second register of a value, or one of its codes.
+        let is_address = |own: usize| {
+            self.columns
+                .addresses
+                .iter()
+                .any(|&(column, _)| column == own)
+        };
+        let has_only_address = row
+            .filled()
+            .all(|(own, _)| row.merged.contains(&own) || is_address(own));
+        let has_no_place =
+            row.merged.contains(&column) && self.cell(row, self.columns.bit).is_empty();
+        if has_no_place || (has_only_address && !row.merged.is_empty()) {
+            return skip("it is merged with the row above");
+        }
         if let Some(separator) = self.table.sheet.separator {
             let is_row = |line: &String| {
                 let cells: Vec<&str> = line.split(char::from(separator)).collect();
@@ -59,6 +74,14 @@ impl Reader<'_> {
                     "{cell} could be bit 1 or, saved by a spreadsheet, bit 10; write {}b1",
                     &cell[..cell.len() - 1]
                 )),
+                cell if cell
+                    .chars()
+                    .all(|c| c.is_ascii_digit() || "., '".contains(c)) =>
+                {
+                    skip(format!(
+                        "\"{cell:.40}\" is no address; expected one number, without a thousands separator"
+                    ))
+                }
                 cell => skip(format!("\"{cell:.40}\" is no address")),
             };
         };
@@ -82,7 +105,15 @@ impl Reader<'_> {
                 self.table.titled_area(row).or(self.options.table),
             ));
         }
-        if let Some(areas) = headings::areas(cell, true) {
+        let prefix = format!("{cell}x");
+        if let Some(areas) = headings::areas(
+            if self.columns.has_prefixes {
+                &prefix
+            } else {
+                cell
+            },
+            true,
+        ) {
             return Ok(areas);
         }
         // Only the user gives this role to a column that says whether a row is writable.

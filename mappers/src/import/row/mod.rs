@@ -7,14 +7,14 @@ mod scale;
 use std::collections::HashSet;
 
 use super::columns::Columns;
-use super::factor;
 use super::length::LengthUnit;
 use super::map::Entry;
 use super::options::{Options, TypeRule};
 use super::question::{Questions, Topic};
 use super::sheet::Row;
 use super::table::Table;
-use super::types::Word;
+use super::types::{OrderWord, Word};
+use crate::points::factor;
 use crate::points::value::Type;
 
 /// Why a row gives no point.
@@ -33,6 +33,10 @@ pub(super) struct Reader<'a> {
     length_unit: Option<LengthUnit>,
     /// A factor cell may name the row that holds a power of ten, as SunSpec's do.
     names: HashSet<&'a str>,
+    /// The table cells and addresses that several rows have.
+    shared_places: HashSet<(&'a str, &'a str)>,
+    /// Whether all rows whose byte order is not known have the same word for it.
+    has_one_unknown_order: bool,
 }
 
 fn skip<T>(reason: impl Into<String>) -> Result<T, Problem> {
@@ -42,13 +46,36 @@ fn skip<T>(reason: impl Into<String>) -> Result<T, Problem> {
 impl<'a> Reader<'a> {
     pub(super) fn new(table: &'a Table<'a>, columns: &'a Columns, options: &'a Options) -> Self {
         let names = columns.names.iter().flat_map(|&column| table.cells(column));
-        Self {
+        let mut reader = Self {
             table,
             columns,
             options,
-            length_unit: LengthUnit::of(table, columns),
+            length_unit: LengthUnit::of(table, columns, options),
             names: names.collect(),
+            shared_places: HashSet::new(),
+            has_one_unknown_order: true,
+        };
+        let mut places = HashSet::new();
+        let mut unknown_orders = HashSet::new();
+        for &row in &table.rows {
+            let place = reader.place_cells(row);
+            if !places.insert(place) {
+                reader.shared_places.insert(place);
+            }
+            let words = reader.order_words(row).into_iter();
+            unknown_orders.extend(
+                words
+                    .filter(|&(_, word)| word == OrderWord::Unsettled)
+                    .map(|(cell, _)| cell.to_lowercase()),
+            );
         }
+        reader.has_one_unknown_order = unknown_orders.len() < 2;
+        reader
+    }
+
+    fn place_cells<'r>(&self, row: &'r Row) -> (&'r str, &'r str) {
+        let address = self.columns.addresses.first().map(|&(column, _)| column);
+        (self.cell(row, self.columns.table), self.cell(row, address))
     }
 
     /// A row's name; "" if it has none.
@@ -67,7 +94,7 @@ impl<'a> Reader<'a> {
             Problem::Open
         };
         // Each step raises its own question, so that all are known at once.
-        let (rule, own_order) = self.type_rule(row);
+        let rule = self.type_rule(row);
         if let Some(TypeRule {
             word: Word::Unusable(reason),
             ..
@@ -85,7 +112,7 @@ impl<'a> Reader<'a> {
             Err(_) => return location.and(Err(Problem::Open)),
         };
         let format = self.format(row, place, rule, holds_bits, &mut ask);
-        let order = self.order(row, own_order, &mut ask);
+        let order = self.order(row, &mut ask);
         let ((area, start), (format, bit, type_scale), order) = (location?, format?, order?);
 
         let (unit_scale, unit) = self.unit(row)?;

@@ -1,9 +1,9 @@
 //! What turns a row's raw value into its value: its factors, its offset and its unit.
 
 use super::{Problem, Reader, skip};
-use crate::import::factor::{self, Factor};
 use crate::import::options::Role;
 use crate::import::sheet::Row;
+use crate::points::factor::{self, Factor};
 use crate::points::headings::Heading;
 
 impl Reader<'_> {
@@ -44,20 +44,25 @@ impl Reader<'_> {
             );
             let factor = match factor::read(cell, self.table.sheet.has_decimal_point()) {
                 Ok(factor) => factor,
-                Err(_) if is_text => factor::in_remark(cell).map_or(Factor::Nothing, Factor::Bare),
+                Err(_) if is_text => factor::in_remark(cell).unwrap_or(Factor::Nothing),
                 Err(_) if self.names.contains(cell) => {
                     scale_from = cell;
                     continue;
                 }
                 Err(cause) => match factor::in_remark(cell) {
-                    Some(value) if cell.contains(' ') && !cell.contains(['+', '-', '/']) => {
-                        Factor::Bare(value)
-                    }
+                    Some(factor) if cell.contains(' ') && !cell.contains(['+', '-', '/']) => factor,
                     _ => return skip(format!("factor \"{cell:.40}\": {cause}")),
                 },
             };
             scale *= match (factor, role) {
                 (Factor::Nothing, _) => 1.0,
+                (Factor::Bare(value), Role::Power | Role::Decimals) if value.fract() != 0.0 => {
+                    return skip(format!(
+                        "\"{cell:.40}\" is no power of ten; expected a whole number"
+                    ));
+                }
+                (Factor::Bare(power), Role::Power) => factor::power_of_ten(power as i32),
+                (Factor::Bare(places), Role::Decimals) => factor::power_of_ten(-places as i32),
                 (Factor::Bare(value), Role::Divisor) => 1.0 / value,
                 (Factor::Bare(value) | Factor::Multiplies(value), _) => value,
             };

@@ -1,13 +1,16 @@
 //! Scales as tables write them: `0,1`, `1/10`, `x0.1`, `scale(0.1)`, or inside a unit or a remark.
 
-use crate::points::decimal;
+use super::decimal;
 
 /// A unit that is longer is a remark.
 const LONGEST_UNIT: usize = 24;
 
+/// SMA's formats that leave a number as it is.
+const PLAIN_FORMATS: &str = "raw enum taglist dt tm duration dauer fw hw rev ip4 utf8 function_sec";
+
 /// What a cell of a factor column says.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Factor {
+pub(crate) enum Factor {
     Nothing,
     /// Only its column can say whether it multiplies or divides.
     Bare(f64),
@@ -15,24 +18,30 @@ pub(super) enum Factor {
     Multiplies(f64),
 }
 
-pub(super) fn number(text: &str, has_decimal_point: bool) -> Result<f64, String> {
+pub(crate) fn number(text: &str, has_decimal_point: bool) -> Result<f64, String> {
     decimal::parse(text.trim(), has_decimal_point)
 }
 
 /// Whether a cell says that there is nothing to say.
-pub(super) fn is_blank(cell: &str) -> bool {
+pub(crate) fn is_blank(cell: &str) -> bool {
     let dashes = cell
         .chars()
         .all(|c| matches!(c, '-' | '–' | '—' | '/' | '\\'));
     dashes || ["n/a", "na", "none", "null", "nan"].contains(&cell.to_lowercase().as_str())
 }
 
-pub(super) fn read(cell: &str, has_decimal_point: bool) -> Result<Factor, String> {
+pub(crate) fn read(cell: &str, has_decimal_point: bool) -> Result<Factor, String> {
     if is_blank(cell) {
         return Ok(Factor::Nothing);
     }
     let number = |text: &str| number(text, has_decimal_point);
     let text = cell.to_lowercase();
+    if let Some(places) = fixed_places(&text) {
+        return Ok(Factor::Multiplies(power_of_ten(-places)));
+    }
+    if PLAIN_FORMATS.split(' ').any(|format| format == text) {
+        return Ok(Factor::Nothing);
+    }
     let called = text
         .strip_prefix("scale(")
         .and_then(|rest| rest.strip_suffix(')'));
@@ -52,10 +61,17 @@ pub(super) fn read(cell: &str, has_decimal_point: bool) -> Result<Factor, String
             .trim_matches(['(', ')'])
             .parse()
             .map_err(|_| "expected a power of ten")?;
-        return number(&format!("1e{power}")).map(Factor::Bare);
+        return Ok(Factor::Bare(power_of_ten(power)));
     }
     let bare = text.trim_matches(['x', '×', '*']);
-    let value = number(bare)?;
+    let value = match (number(bare), in_unit(cell, has_decimal_point)) {
+        (Ok(value), _) => value,
+        // With a unit, such as "0.1 V", it is the worth of one step.
+        (Err(_), Ok((step, unit))) if step < 1.0 && !unit.is_empty() && !unit.contains(' ') => {
+            return Ok(Factor::Multiplies(step));
+        }
+        (Err(cause), _) => return Err(cause),
+    };
     // "x10" often tells what the device has done to the value, and so divides.
     Ok(if bare != text && value.abs() < 1.0 {
         Factor::Multiplies(value)
@@ -64,32 +80,91 @@ pub(super) fn read(cell: &str, has_decimal_point: bool) -> Result<Factor, String
     })
 }
 
-/// The factor in a text such as "Grid voltage x0.1" or "Temperature (×10)".
-pub(super) fn in_remark(cell: &str) -> Option<f64> {
+/// The decimal places of SMA's formats `FIX0` to `FIX4`, and `TEMP`.
+pub(crate) fn fixed_places(cell: &str) -> Option<i32> {
+    match cell.to_lowercase().as_str() {
+        "temp" => Some(1),
+        format => format
+            .strip_prefix("fix")?
+            .parse()
+            .ok()
+            .filter(|places| (0..10).contains(places)),
+    }
+}
+
+/// By way of its text, which gives the very number that `0.001` does.
+pub(crate) fn power_of_ten(power: i32) -> f64 {
+    format!("1e{power}").parse().unwrap_or(f64::NAN)
+}
+
+/// The factor in a text such as "Grid voltage x0.1", "Temperature (×10)" or "Current (0.01 A)".
+pub(crate) fn in_remark(cell: &str) -> Option<Factor> {
     let text = cell
         .to_lowercase()
         .replace(['×', '*'], " x")
         .replace("x ", "x");
-    let words = text.split([' ', '(', ')', '[', ']', ';']);
-    let numbers = words.filter_map(|word| {
-        let rest = word.strip_prefix('x')?;
-        let end = rest.find(|c: char| !c.is_ascii_digit() && c != '.' && c != ',');
-        let digits = rest[..end.unwrap_or(rest.len())].trim_end_matches(['.', ',']);
-        number(digits, true).ok()
-    });
-    numbers
-        .into_iter()
-        .find(|&value| value != 1.0 && is_power_of_ten(value))
+    let mut words = text
+        .split([' ', '(', ')', '[', ']', ';', ':'])
+        .filter(|word| !word.is_empty())
+        .peekable();
+    while let Some(word) = words.next() {
+        let rest = word.strip_prefix('x').unwrap_or(word);
+        let (digits, after) = rest.split_at(
+            rest.find(|c: char| !c.is_ascii_digit() && c != '.' && c != ',')
+                .unwrap_or(rest.len()),
+        );
+        let value = number(digits.trim_end_matches(['.', ',']), true).unwrap_or(1.0);
+        if value == 1.0 || !is_power_of_ten(value) {
+            continue;
+        }
+        if rest != word {
+            return Some(Factor::Bare(value));
+        }
+        let unit = if after.is_empty() {
+            words.peek().copied().unwrap_or_default()
+        } else {
+            after
+        };
+        let is_unit =
+            unit.starts_with(|c: char| c.is_alphabetic() || "°%℃".contains(c)) && unit != "to";
+        if value < 1.0 && is_unit {
+            return Some(Factor::Multiplies(value));
+        }
+    }
+    None
 }
 
-pub(super) fn is_power_of_ten(value: f64) -> bool {
+/// The scale and the rest of `1E-3 kWh` or `10^-2 Hz`.
+fn leading_power(cell: &str) -> Option<(f64, &str)> {
+    let rest = ["10^", "1e", "1E"]
+        .iter()
+        .find_map(|mark| cell.strip_prefix(mark))?;
+    let unit = rest.trim_start_matches(|c: char| c.is_ascii_digit() || c == '-' || c == '+');
+    let power = rest[..rest.len() - unit.len()].parse().ok()?;
+    Some((power_of_ten(power), unit.trim_start()))
+}
+
+pub(crate) fn is_power_of_ten(value: f64) -> bool {
     let power = value.abs().log10();
     (power - power.round()).abs() < 1e-9
 }
 
 /// The scale and the unit in a unit cell such as `0.1V`, `V/10` or `°C`.
-pub(super) fn in_unit(cell: &str, has_decimal_point: bool) -> Result<(f64, String), String> {
+pub(crate) fn in_unit(cell: &str, has_decimal_point: bool) -> Result<(f64, String), String> {
+    let in_brackets = cell
+        .strip_prefix(['(', '['])
+        .and_then(|rest| rest.strip_suffix([')', ']']));
+    let cell = in_brackets.unwrap_or(cell);
+    if let Some((scale, unit)) = leading_power(cell) {
+        return Ok((scale, unit.to_owned()));
+    }
     let lower = cell.to_lowercase();
+    if ["tenth", "hundredth", "thousandth", "zehntel"]
+        .iter()
+        .any(|word| lower.contains(word))
+    {
+        return Err("it gives a scale in words; write it as in 0.1 V".to_owned());
+    }
     let is_digit = |c: char| c.is_ascii_digit();
     let is_bit_number = lower.starts_with("bit") && lower.contains(is_digit);
     // "0=Off;1=On", "0 - off" and "0~100" list values.
