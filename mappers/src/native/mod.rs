@@ -163,7 +163,6 @@ fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
             .get(&(point.bus, point.slave))
             .and_then(|device| device.max_registers),
     });
-    warnings.extend(parted_factor_warning(&points, &reads));
     let mut model = Model {
         gateway: setup.name.to_owned(),
         points,
@@ -192,19 +191,6 @@ fn prepare(setup: &Setup<'_>) -> Result<Box<dyn Blueprint>, ConfigError> {
         .collect();
     model.warnings.extend(overloaded);
     Ok(Box::new(Native(Arc::new(model))))
-}
-
-fn parted_factor_warning(points: &[Point], reads: &[Block]) -> Option<String> {
-    let mut parted = reads.iter().flat_map(|block| {
-        let own = block.points().map(|index| &points[index]);
-        own.filter(|point| !block.covers(point.span()))
-    });
-    let first = parted.next()?;
-    Some(format!(
-        "`{}` and {} more are not in one read with their `scale_from` point; for one period after that changes, they may be wrong",
-        first.name,
-        parted.count()
-    ))
 }
 
 /// Refuses a write to what another point writes.
@@ -303,14 +289,16 @@ impl Native {
         point::table(&self.0.points)
     }
 
-    /// The timeout and the pause that it keeps with a slave, if it uses that bus.
-    pub fn timing(&self, bus: &str, slave: u8) -> Option<(Duration, Duration)> {
+    /// The timeout, the pause and the most registers that it keeps to with a slave, if it uses that bus.
+    pub fn limits(&self, bus: &str, slave: u8) -> Option<(Duration, Duration, Option<usize>)> {
         let policy = self
             .0
             .policy_of(self.0.buses.iter().position(|(name, _)| name == bus)?);
+        let device = policy.device(slave);
         Some((
             policy.timeout_of(slave),
-            policy.device(slave).pause.unwrap_or_default(),
+            device.pause.unwrap_or_default(),
+            device.max_registers,
         ))
     }
 

@@ -175,9 +175,27 @@ impl Block {
 
     /// The read of one of its points alone. They take turns by `number`.
     pub(super) fn smallest(&self, points: &[Point], number: usize) -> Self {
-        let point = self.members[number % self.members.len()].point;
+        // A prime step reaches every point, and soon leaves a part of the device that is missing.
+        let point = self.members[number * 2003 % self.members.len()].point;
         let range = points[point].range();
         Self::of(points, vec![Member { point, range }])
+    }
+
+    fn without_factors(&self, points: &[Point]) -> Self {
+        let alone = |point: usize| Member {
+            point,
+            range: points[point].range(),
+        };
+        Self::of(points, self.points().map(alone).collect())
+    }
+
+    /// A read for each run of its points that has no gap.
+    pub(super) fn runs(&self, points: &[Point]) -> Vec<Self> {
+        let bare = self.without_factors(points);
+        let runs = bare
+            .members
+            .chunk_by(|before, next| next.range.start <= before.range.end);
+        runs.map(|run| Self::of(points, run.to_vec())).collect()
     }
 
     /// Smaller reads for the same points, cut at the widest gap or else in the middle. There are
@@ -191,17 +209,14 @@ impl Block {
         });
         if let Some(cut) = cut {
             let (first, second) = self.members.split_at(cut);
-            return vec![
-                Self::of(points, first.to_vec()),
-                Self::of(points, second.to_vec()),
-            ];
+            let part = |members: &[Member]| match Self::of(points, members.to_vec()) {
+                // Only the powers of ten keep it as long as the whole.
+                part if part.access == self.access => part.without_factors(points),
+                part => part,
+            };
+            return vec![part(first), part(second)];
         }
-        // The last resort is to read a point without its power of ten.
-        let alone = |point: usize| Member {
-            point,
-            range: points[point].range(),
-        };
-        let bare = Self::of(points, self.points().map(alone).collect());
+        let bare = self.without_factors(points);
         if bare.members == self.members {
             Vec::new()
         } else if bare.access == self.access {

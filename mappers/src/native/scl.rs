@@ -83,15 +83,16 @@ impl Native {
     /// A warning of the points that `cpu` cannot compute with.
     pub fn scl_warning(&self, cpu: Cpu) -> Option<String> {
         let points = self.0.points.iter();
-        let mut wide = points.filter(|point| cpu.stand_in(point.seen_as()) == Some(TWO_DWORDS));
-        let first = wide.next()?;
-        Some(format!(
-            "`{}` and {} more have 64 bits, for which an {} has no type, so each is two DWords; \
-             a value of 32 bits keeps that size without a `scale`",
-            first.name,
-            wide.count(),
-            cpu.name()
-        ))
+        let wide = points.filter(|point| cpu.stand_in(point.seen_as()) == Some(TWO_DWORDS));
+        let names: Vec<String> = wide.map(|point| format!("`{}`", point.name)).collect();
+        (!names.is_empty()).then(|| {
+            format!(
+                "an {} has no type for these values of 64 bits, so each is two DWords: {}; \
+                 a value of 32 bits keeps that size without a `scale`",
+                cpu.name(),
+                names.join(", ")
+            )
+        })
     }
 }
 

@@ -43,7 +43,7 @@ impl Target {
 
     /// The reads to try for `start`, until one works. A device may refuse what runs past its last
     /// register, or half of a value.
-    pub fn reads_at(&self, start: u16) -> Vec<Access> {
+    pub fn reads_at(&self, start: u16, max_registers: Option<usize>) -> Vec<Access> {
         let counts: &[u16] = if self.area.holds_bits() {
             &[1]
         } else {
@@ -51,6 +51,7 @@ impl Target {
         };
         counts
             .iter()
+            .filter(|&&count| max_registers.is_none_or(|most| usize::from(count) <= most))
             .filter_map(|&count| Access::new(read_function(self.area), start, count).ok())
             .collect()
     }

@@ -33,10 +33,19 @@ impl Engine {
             Some(job) => job,
             None => {
                 self.background = None;
-                self.choose(cx)?
+                let job = self.choose(cx)?;
+                let kept = self.pauses.take_background(job.slave());
+                self.background = kept.filter(|&(serial, _)| serial == job.serial);
+                job
             }
         };
-        let background = self.background.map(|(_, register)| register);
+        self.riders = self.riders_of(&job);
+        let with_riders = |register| {
+            self.riders
+                .iter()
+                .fold(register, |register, rider| rider.merged_into(register))
+        };
+        let background = self.background.map(|(_, register)| with_riders(register));
         if let Some(index) = job.command() {
             let output = &mut self.entries[index].output;
             output.handle_sending();
@@ -52,6 +61,25 @@ impl Engine {
         self.on_line = Some(job);
         self.attempted_at = cx.now;
         Some(request)
+    }
+
+    /// The other safe values for the register that `job` is about to write a part of. Sixteen flags
+    /// that each took a read and a write could use up a stop.
+    fn riders_of(&self, job: &Job) -> Vec<Job> {
+        // A device's safe values come after its one-time writes.
+        let is_in_front = |other: &Job| other.is_once() && other.slave() == job.slave();
+        if self.background.is_none() || !job.is_owed() || self.queue.iter().any(is_in_front) {
+            return Vec::new();
+        }
+        let rides = |other: &&Job| {
+            let is_same_register =
+                other.slave() == job.slave() && other.request.access == job.request.access;
+            is_same_register
+                && other.is_owed()
+                && other.mask.is_some()
+                && other.serial != job.serial
+        };
+        self.queue.iter().filter(rides).cloned().collect()
     }
 
     /// The job whose register has just been read, if it can go now and is still wanted.
@@ -107,7 +135,14 @@ impl Engine {
                 self.background = register.map(|register| (job.serial, register));
             }
             Reply::Data(data) => self.handle_success(now, &job, data),
-            Reply::Written => self.handle_success(now, &job, job.request.data.clone()),
+            Reply::Written => {
+                for written in [job.clone()]
+                    .into_iter()
+                    .chain(std::mem::take(&mut self.riders))
+                {
+                    self.handle_success(now, &written, written.request.data.clone());
+                }
+            }
             Reply::Unconfirmed(wait) => self.handle_unconfirmed(now, &job, now + wait),
             Reply::Failed(failure) => self.handle_failure(now, job.clone(), failure),
             _ => self.handle_failure(now, job.clone(), Failure::BadReply),

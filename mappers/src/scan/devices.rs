@@ -93,6 +93,15 @@ impl Devices {
         count_miss(&mut self.missing, now, slave);
     }
 
+    /// The silence of a command that is expected to have it says nothing of its device.
+    pub(super) fn expect_silence(&mut self, command: usize, is_expected: bool) {
+        if is_expected {
+            self.unanswered.insert(command);
+        } else {
+            self.unanswered.remove(&command);
+        }
+    }
+
     pub(super) fn overhear_answer(&mut self, slave: u8) {
         self.missed_by_others.remove(&slave);
     }

@@ -70,6 +70,7 @@ impl Engine {
         self.turn = None;
         self.queue.retain(|job| job.purpose != Purpose::Changed);
         self.detach(|_| true);
+        self.riders.clear();
         if let Some(job) = &mut self.on_line {
             job.origin = Origin::Former {
                 name: String::new(),

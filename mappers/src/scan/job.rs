@@ -111,17 +111,24 @@ impl Job {
         Some(part)
     }
 
+    /// `register`, with the part that it writes.
+    pub(super) fn merged_into(&self, register: u16) -> u16 {
+        match (self.mask, &self.request.data[..]) {
+            (Some(mask), &[high, low]) => register & !mask | u16::from_be_bytes([high, low]) & mask,
+            _ => register,
+        }
+    }
+
     /// What goes on the line. A write of part of a register first reads it, and then sends it back
     /// with that `background`.
     pub(super) fn attempt(&self, background: Option<u16>) -> Request {
         let mut request = self.request.clone();
-        match (self.mask, background, &request.data[..]) {
-            (None, ..) => {}
-            (Some(mask), Some(background), &[high, low]) => {
-                let register = background & !mask | u16::from_be_bytes([high, low]) & mask;
-                request.data = register.to_be_bytes().to_vec();
+        match (self.mask, background) {
+            (None, _) => {}
+            (Some(_), Some(register)) => {
+                request.data = self.merged_into(register).to_be_bytes().to_vec()
             }
-            (Some(_), ..) => {
+            (Some(_), None) => {
                 let start = request.access.start();
                 request.access = Access::new(Function::ReadHoldingRegisters, start, 1)
                     .expect("one register fits anywhere");

@@ -85,6 +85,8 @@ pub(crate) struct Engine {
 
     /// The job of the attempt on the line as it was then, with the data that was sent.
     on_line: Option<Job>,
+    /// The safe values for other parts of its register, which that attempt carries too.
+    riders: Vec<Job>,
     /// When the latest attempt began.
     attempted_at: Instant,
     /// How the latest attempt failed, if it did.
@@ -179,6 +181,7 @@ impl Engine {
             safe_values_only_at: None,
             pending_replies: BTreeMap::new(),
             on_line: None,
+            riders: Vec::new(),
             attempted_at: now,
             latest_failure: None,
             background: None,
@@ -205,6 +208,7 @@ impl Engine {
             Some(period) => Schedule::Cycle(Cycle::new(period, now)),
             None => Schedule::Periods(Periods::default()),
         };
+        self.pauses = Pauses::new(now, &policy);
         self.policy = policy;
         self.stop();
         for command in commands {
@@ -230,7 +234,13 @@ impl Engine {
     pub(crate) fn replace(&mut self, now: Instant, index: usize, command: Command) {
         self.turn.take_if(|turn| turn.command() == Some(index));
         self.entries[index] = Entry::new(command);
+        self.devices.expect_silence(index, false);
         self.wake(now, index);
+    }
+
+    /// Notes that a device that is there may leave this read unanswered.
+    pub(crate) fn expect_silence(&mut self, index: usize) {
+        self.devices.expect_silence(index, true);
     }
 
     pub(crate) fn start(&mut self, now: Instant) {

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
-use super::Engine;
 use super::job::{Job, Purpose};
+use super::{Engine, Policy};
 
 /// After this many writes in a row to such a device, one of its reads goes first.
 const STREAK: usize = 4;
@@ -18,9 +18,30 @@ struct Pause {
     waiting: VecDeque<Job>,
     /// How many queued writes have gone ahead of those.
     streak: usize,
+    /// The job that writes a part of a register after this pause, and that register as it was read.
+    background: Option<(u64, u16)>,
 }
 
 impl Pauses {
+    /// Each begins with a pause, since the gateway before a reload may just have used its device.
+    pub(super) fn new(now: Instant, policy: &Policy) -> Self {
+        let pauses = policy.devices.iter().filter_map(|(&slave, device)| {
+            let pause = Pause {
+                end: now + device.pause?,
+                waiting: VecDeque::new(),
+                streak: 0,
+                background: None,
+            };
+            Some((slave, pause))
+        });
+        Self(pauses.collect())
+    }
+
+    /// Takes the register that was read before the device's latest pause, with the job that read it.
+    pub(super) fn take_background(&mut self, slave: u8) -> Option<(u64, u16)> {
+        self.0.get_mut(&slave)?.background.take()
+    }
+
     /// When the device's latest pause ends.
     pub(super) fn end(&self, slave: u8) -> Option<Instant> {
         Some(self.0.get(&slave)?.end)
@@ -46,8 +67,14 @@ impl Pauses {
 
     /// Whether a queued write must let its device's scan go first.
     pub(super) fn holds_back(&self, job: &Job) -> bool {
-        let is_starved = |pause: &Pause| pause.streak >= STREAK && !pause.waiting.is_empty();
-        !job.is_owed() && self.0.get(&job.slave()).is_some_and(is_starved)
+        let Some(pause) = self.0.get(&job.slave()).filter(|_| !job.is_owed()) else {
+            return false;
+        };
+        match (pause.background, pause.waiting.front()) {
+            (_, None) => false,
+            (Some((serial, _)), Some(turn)) => turn.serial == serial,
+            (None, Some(_)) => pause.streak >= STREAK,
+        }
     }
 
     pub(super) fn forget_waiting(&mut self) {
@@ -60,21 +87,13 @@ impl Pauses {
 impl Engine {
     /// Begins the pause after an attempt, if its device has one.
     pub(super) fn begin_pause(&mut self, now: Instant, job: &Job) {
-        let Some(length) = self.policy.device(job.slave()).pause else {
+        let length = self.policy.device(job.slave()).pause;
+        let Some((length, pause)) = length.zip(self.pauses.0.get_mut(&job.slave())) else {
             return;
         };
-        let pause = self.pauses.0.entry(job.slave()).or_insert(Pause {
-            end: now,
-            waiting: VecDeque::new(),
-            streak: 0,
-        });
         pause.end = now + length;
         pause.streak += usize::from(job.purpose != Purpose::Scan && !pause.waiting.is_empty());
-        // Nothing may come between the read of a register and its write.
-        if self.background.is_some() {
-            self.not_before = pause.end;
-            self.safe_not_before = pause.end;
-        }
+        pause.background = self.background.take();
     }
 
     /// Takes the turn from a command whose device pauses. It gets it back when the pause is over.
@@ -84,10 +103,16 @@ impl Engine {
         let Some(turn) = self.turn.take_if(is_pausing) else {
             return;
         };
-        let Some(Pause { waiting, .. }) = self.pauses.0.get_mut(&turn.slave()) else {
+        let Some(Pause {
+            waiting,
+            background,
+            ..
+        }) = self.pauses.0.get_mut(&turn.slave())
+        else {
             return;
         };
-        if turn.failures > 0 || turn.tries_other_function {
+        let has_read_its_register = background.is_some_and(|(serial, _)| serial == turn.serial);
+        if turn.failures > 0 || turn.tries_other_function || has_read_its_register {
             waiting.push_front(turn);
         } else if waiting
             .iter()

@@ -43,6 +43,7 @@ impl Engine {
             Overheard::Silence(slave) => self.devices.overhear_miss(now, *slave),
             Overheard::Write(written) => {
                 self.devices.overhear_answer(written.slave);
+                self.pauses.take_background(written.slave); // It may be out of date now.
                 // A reload may have given the other gateway an output that was ours.
                 self.replace_former_writes(written);
             }

@@ -37,12 +37,7 @@ impl Engine {
             if !was_multiple {
                 self.takes_multiple.insert(target(job));
             }
-            let setting = if was_multiple { "single" } else { "multiple" };
-            tracing::info!(
-                gateway = %self.gateway,
-                "slave {} takes only the other write function; `write_function = \"{setting}\"` for its device saves this search",
-                job.slave()
-            );
+            self.log_write_function(job, !was_multiple);
             // Others that were about to try have their answer.
             for other in self.turn.iter_mut().chain(&mut self.queue) {
                 other.tries_other_function &= target(other) != target(job);
@@ -55,6 +50,32 @@ impl Engine {
             None => return false,
         }
         goes_again
+    }
+
+    /// The setting holds for both coils and registers, so it is advised only if it fits all outputs.
+    fn log_write_function(&self, job: &Job, is_multiple: bool) {
+        let (slave, area) = target(job);
+        let commands = self
+            .devices
+            .commands(slave)
+            .iter()
+            .map(|&index| &self.entries[index].command);
+        let fits_all = commands
+            .filter(|command| command.is_write())
+            .all(|command| {
+                let function = command.access.function();
+                is_multiple
+                    == (function.max_count() > 1
+                        || self.takes_multiple.contains(&(slave, function.area())))
+            });
+        let setting = if is_multiple { "multiple" } else { "single" };
+        let mut words =
+            format!("slave {slave} takes only the {setting} write function in its {area} table");
+        if fits_all {
+            words +=
+                &format!("; `write_function = \"{setting}\"` for its device saves this search");
+        }
+        tracing::info!(gateway = %self.gateway, "{words}");
     }
 }
 

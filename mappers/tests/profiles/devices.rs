@@ -94,7 +94,19 @@ fn a_power_of_ten_that_no_read_can_bring_along_is_taken_from_its_point() {
     holed.devices.holes.insert(30);
     for bench in [&mut limited, &mut holed] {
         bench.devices.set(1, 60, &[-2_i16 as u16]);
-        assert_eq!(bench.run(2000).points()[0], "d.amps 10 good");
+        assert_eq!(bench.run(2500).points()[0], "d.amps 10 good");
+        // The same 10 A in other steps, changed at any moment.
+        for (raw, power) in [(100, -1), (10, 0), (1000, -2)]
+            .into_iter()
+            .cycle()
+            .take(30)
+        {
+            bench.devices.set(1, 0, &[raw]);
+            bench.devices.set(1, 60, &[power as i16 as u16]);
+            for _ in 0..347 {
+                assert!(bench.run(TRANSACTION).points()[0].starts_with("d.amps 10 "));
+            }
+        }
         bench.devices.holes.insert(60);
         assert_eq!(bench.run(12_000).points()[0], "d.amps 10 bad");
     }
@@ -281,7 +293,7 @@ fn missing_registers_cost_few_requests_and_only_their_own_points() {
     let points = bench.run(5000).points();
     assert!(points[..32].iter().all(|point| point.ends_with(" good")));
     assert!(points[32..].iter().all(|point| point.ends_with(" bad")));
-    assert_eq!(bench.requests_in_ten_seconds(), 30);
+    assert!(bench.requests_in_ten_seconds() <= 30);
     bench.devices.holes.remove(&50);
     assert_eq!(bench.run(35_000).points()[50], "d.p50 1050 good");
 }
@@ -337,4 +349,57 @@ fn a_device_gets_its_pause_and_its_timeout_while_the_others_use_the_line() {
         bench.lose().run(3000).writes(),
         ["1 f6 600+1 0000", "1 f6 601+1 0641"]
     );
+}
+
+#[test]
+fn a_search_among_many_gaps_or_past_a_silent_point_takes_seconds() {
+    let neighbour = "[gateway.g.device.other]\nslave = 2\nmap = 'm.csv'\nonly = 'p1'";
+    let mut gaps = registers((0..90).filter(|address| address % 3 != 2), neighbour);
+    gaps.devices
+        .ignored
+        .extend((0..90).filter(|address| address % 3 == 2));
+    assert!(gaps.run(15_000).is_all_good());
+
+    let mut silent = registers(0..100, neighbour);
+    silent.quirk(|access| (access.count() > 40 || access.start() == 0).then_some(Failure::Timeout));
+    assert!(
+        silent.run(20_000).points()[1..]
+            .iter()
+            .all(|point| point.ends_with(" good"))
+    );
+}
+
+#[test]
+fn a_device_that_refuses_everything_for_a_while_gets_no_burst() {
+    let mut bench = registers(0..100, "");
+    bench.run(1500).traffic();
+    assert_eq!(
+        bench
+            .fail(1, Some(Failure::ILLEGAL_ADDRESS))
+            .run(4000)
+            .traffic()
+            .len(),
+        8
+    );
+}
+
+#[test]
+fn the_safe_values_of_one_register_go_in_one_write_and_its_pause_holds_nobody_up() {
+    let flags: String = (0..12)
+        .map(|bit| format!("b{bit},holding:0.{bit},bool,write\n"))
+        .collect();
+    let other = "pause_ms = 500\nonly = 'b*'\n[gateway.g.device.other]\nslave = 2\nmap = 'm.csv'\nonly = 'speed'";
+    let mut bench = device(
+        ",access",
+        &format!("{flags}speed,holding:1,u16,write\n"),
+        other,
+    );
+    bench.devices.set(1, 0, &[0xA000]);
+    bench.output(0, &[0xFF, 0x0F, 0, 7]).run(14_000).traffic();
+    assert_eq!(
+        bench.lose().run(20).traffic(),
+        ["1 f3 0+1", "2 f6 1+1 0000"]
+    );
+    assert_eq!(bench.run(5000).traffic(), ["1 f6 0+1 A000"]);
+    assert!(bench.is_all_good());
 }

@@ -59,6 +59,7 @@ struct Place {
     target: Target,
     timeout: Option<Duration>,
     pause: Duration,
+    max_registers: Option<usize>,
 }
 
 pub(crate) fn run(args: &ReadArgs) -> Result<(), Failure> {
@@ -93,7 +94,10 @@ pub(crate) fn run(args: &ReadArgs) -> Result<(), Failure> {
         target.start.checked_add(1),
     ];
     let starts: Vec<u16> = starts.into_iter().flatten().collect();
-    let mut choices: Vec<_> = starts.iter().map(|&start| target.reads_at(start)).collect();
+    let mut choices: Vec<_> = starts
+        .iter()
+        .map(|&start| target.reads_at(start, place.max_registers))
+        .collect();
     choices.extend(target.point_reads().into_iter().map(|read| vec![read]));
     let given_timeout = args.timeout_ms.map(|ms| Duration::from_millis(ms.into()));
     let errand = Errand {
@@ -202,16 +206,20 @@ fn in_site(args: &ReadArgs) -> Result<Place, Failure> {
 
     let slave = args.slave.unwrap_or(slave);
     let natives = site.gateways.iter().filter_map(|plan| as_native(plan));
-    let (timeout, pause) = natives
-        .filter_map(|native| native.timing(&bus.name, slave))
-        .max()
-        .unzip();
+    let limits: Vec<_> = natives
+        .filter_map(|native| native.limits(&bus.name, slave))
+        .collect();
     Ok(Place {
         bus,
         slave,
         target,
-        timeout,
-        pause: pause.unwrap_or_default(),
+        timeout: limits.iter().map(|&(timeout, ..)| timeout).max(),
+        pause: limits
+            .iter()
+            .map(|&(_, pause, _)| pause)
+            .max()
+            .unwrap_or_default(),
+        max_registers: limits.iter().filter_map(|&(.., most)| most).min(),
     })
 }
 
@@ -266,5 +274,6 @@ fn on_own_bus(args: &ReadArgs) -> Result<Place, Failure> {
         target,
         timeout: None,
         pause: Duration::ZERO,
+        max_registers: None,
     })
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use busway_core::async_trait;
 use busway_core::driver::{Bus, Client, Driver, Error, Info, Timer};
-use busway_core::role::{Line, Reply, Request};
+use busway_core::role::{Failure, Line, Reply, Request};
 use busway_core::settings::{Settings as _, Within};
 use busway_serial::KeptPort;
 
@@ -231,8 +231,14 @@ impl Shell {
             && let Some(field) = remedy(failure).filter(|field| !self.advised.contains(field))
         {
             self.advised.push(field);
+            let risk = match failure {
+                Failure::WrongTransaction => {
+                    "; a reply that comes twice can then pass for the next one"
+                }
+                _ => "",
+            };
             tracing::warn!(
-                "unit {}: {failure}; if the device always answers like that, set `tolerate = [\"{field}\"]` on this bus",
+                "unit {}: {failure}; if the device always answers like that, set `tolerate = [\"{field}\"]` on this bus{risk}",
                 request.slave
             );
         }

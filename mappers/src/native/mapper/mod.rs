@@ -1,11 +1,12 @@
 //! The running gateway: an engine for each field bus, and a typed entry for each point.
 
+mod inputs;
 mod reads;
 mod serve;
 mod status;
 
 use std::any::Any;
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -21,6 +22,7 @@ use crate::points::entry::PointEntry;
 use crate::points::point::Decoded;
 use crate::points::value::Value;
 use crate::scan::{Command, Delivery, Engine, Event, Leftovers, Trigger, record_failure};
+use inputs::Powers;
 use reads::Reads;
 
 pub(super) struct NativeMapper {
@@ -33,8 +35,7 @@ pub(super) struct NativeMapper {
     is_bad: Vec<bool>,
     /// The points whose device has given what is no number.
     unreadable: HashMap<usize, Health>,
-    /// By name, the points that hold a power of ten.
-    factors: HashMap<String, usize>,
+    powers: Powers,
     /// What the status shows of the PLC's signature.
     signature_words: Vec<(String, String)>,
 }
@@ -44,22 +45,6 @@ struct BusScan {
     reads: Reads,
     /// By command, the points that are written.
     outputs: HashMap<usize, usize>,
-}
-
-fn factors(model: &Model) -> HashMap<String, usize> {
-    let named = model
-        .points
-        .iter()
-        .filter_map(|point| point.factor.as_ref());
-    let names: HashSet<&str> = named.map(|factor| factor.name.as_str()).collect();
-    let factors = model
-        .points
-        .iter()
-        .enumerate()
-        .filter(|(_, point)| names.contains(point.name.as_str()));
-    factors
-        .map(|(index, point)| (point.name.clone(), index))
-        .collect()
 }
 
 impl NativeMapper {
@@ -92,7 +77,7 @@ impl NativeMapper {
             homes: vec![0; model.points.len()],
             is_bad: vec![false; model.points.len()],
             unreadable: HashMap::new(),
-            factors: factors(&model),
+            powers: Powers::new(&model.points),
             signature_words: Vec::new(),
             model: model.clone(),
         };
@@ -154,38 +139,6 @@ impl NativeMapper {
             Event::Suspended(command) => self.show_result(cx, bus, command, None),
             Event::Output(command) => self.show_output(cx, bus, command),
             Event::ScanEnded(_) => {}
-        }
-    }
-
-    /// Shows the end of a command: with the `data` of a read that has worked.
-    fn show_result(
-        &mut self,
-        cx: &mut Context<'_>,
-        bus: usize,
-        command: usize,
-        data: Option<&[u8]>,
-    ) {
-        let Some(block) = self.scans[bus].reads.block(command).cloned() else {
-            return self.show_output(cx, bus, command);
-        };
-        let start = block.access.start();
-        for index in block.points() {
-            self.homes[index] = command;
-            let point = &self.model.points[index];
-            match (data, &point.factor) {
-                (None, _) => self.entries[index].mark_bad(cx.image),
-                (Some(data), Some(factor)) if !block.covers(factor.range()) => {
-                    let factor = &self.entries[self.factors[&factor.name]];
-                    let power = match factor.quality(cx.image) {
-                        Quality::NeverRead => continue,
-                        Quality::Good => Some(factor.value(cx.image)),
-                        _ => None,
-                    };
-                    self.take_value(cx, index, point.decode_with(start, data, power));
-                }
-                (Some(data), _) => self.take_value(cx, index, point.decode(start, data)),
-            }
-            self.publish(cx, index);
         }
     }
 

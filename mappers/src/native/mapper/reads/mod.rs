@@ -7,6 +7,8 @@
 //! - A split is **undone** when all its parts are refused too. And when all its parts work, the
 //!   whole is tried again, ever more seldom.
 
+mod advice;
+
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -25,6 +27,8 @@ const MERGE_WAITS: [u64; 5] = [2, 15, 120, 900, 3600];
 /// After this many smallest reads that met silence, each further one waits. They cost a timeout.
 const QUICK_TESTS: usize = 3;
 const TEST_PAUSE: Duration = Duration::from_secs(10);
+/// For this long after an answer, a new part that fails is split without a smallest read.
+const ANSWER_LIFE: Duration = Duration::from_secs(3);
 
 pub(super) struct Reads {
     model: Arc<Model>,
@@ -46,6 +50,8 @@ struct Tree {
     command: Option<usize>,
     /// The search in progress, and its node.
     search: Option<(Search, usize)>,
+    /// When any of its reads last worked.
+    answered: Option<Instant>,
 }
 
 struct Node {
@@ -87,7 +93,7 @@ enum Evidence {
     None,
     /// One of its points has just been read alone.
     For,
-    /// Each of its points was refused alone.
+    /// Each of its points was refused alone. Or it has worked before, so the device has changed.
     Against,
 }
 
@@ -114,6 +120,7 @@ impl Reads {
             root,
             command: None,
             search: None,
+            answered: None,
         });
         self.nodes[root].command
     }
@@ -135,10 +142,19 @@ impl Reads {
         command: usize,
         outcome: Result<(), Failure>,
     ) {
-        match self.by_command.get(&command) {
-            Some(&Slot::Node(node)) => self.handle_read(engine, now, node, outcome),
-            Some(&Slot::SearchOf(tree)) => self.handle_search(engine, now, tree, outcome),
-            None => {}
+        let Some(&slot) = self.by_command.get(&command) else {
+            return;
+        };
+        let tree = match slot {
+            Slot::Node(node) => self.nodes[node].tree,
+            Slot::SearchOf(tree) => tree,
+        };
+        if outcome.is_ok() {
+            self.trees[tree].answered = Some(now);
+        }
+        match slot {
+            Slot::Node(node) => self.handle_read(engine, now, node, outcome),
+            Slot::SearchOf(_) => self.handle_search(engine, now, tree, outcome),
         }
     }
 
@@ -173,17 +189,22 @@ impl Reads {
             });
             return self.search_for_merge(engine, now, self.nodes[node].tree);
         };
-        sent.outcome = Some(outcome);
+        let before = sent.outcome.replace(outcome);
         sent.stale_at = None;
-        let parts = self.nodes[node].block.split(&self.model.points);
-        if parts.is_empty() {
+        let parts = self.smaller_reads(node, failure);
+        if parts.is_empty() || before == Some(Ok(())) {
             sent.evidence = Evidence::Against;
         }
         self.nodes[node].state = State::Sent(sent);
 
+        let answered = self.trees[self.nodes[node].tree].answered;
+        let has_just_answered = answered.is_some_and(|at| now < at + ANSWER_LIFE);
         let splits = match sent.evidence {
             _ if failure == Failure::BUSY => return,
-            Evidence::None => is_refusal(failure),
+            Evidence::None => {
+                is_refusal(failure)
+                    || (before.is_none() && has_just_answered && self.nodes[node].parent.is_some())
+            }
             Evidence::For => true,
             Evidence::Against => false,
         };
@@ -193,11 +214,31 @@ impl Reads {
             && !parts.is_empty()
             && sent.test_at.is_none_or(|at| at <= now)
         {
-            let smallest = self.nodes[node]
-                .block
-                .smallest(&self.model.points, sent.failed_tests);
-            self.begin_search(engine, now, (Search::Smallest, node), &smallest);
+            self.test(engine, now, node, sent.failed_tests);
         }
+    }
+
+    fn smaller_reads(&self, node: usize, failure: Failure) -> Vec<Block> {
+        let Node { block, parent, .. } = &self.nodes[node];
+        let points = &self.model.points;
+        // Each silence costs timeouts. So where halving has not helped twice, all gaps go at once.
+        let is_deep = parent.is_some_and(|parent| self.nodes[parent].parent.is_some());
+        let runs = if is_deep && failure.is_silence() {
+            block.runs(points)
+        } else {
+            Vec::new()
+        };
+        if runs.len() > 1 {
+            runs
+        } else {
+            block.split(points)
+        }
+    }
+
+    /// Reads one point of `node` alone.
+    fn test(&mut self, engine: &mut Engine, now: Instant, node: usize, number: usize) {
+        let smallest = self.nodes[node].block.smallest(&self.model.points, number);
+        self.begin_search(engine, now, (Search::Smallest, node), &smallest);
     }
 
     fn handle_search(
@@ -229,6 +270,12 @@ impl Reads {
                 sent.failed_tests += 1;
                 let waits = sent.failed_tests >= QUICK_TESTS && !is_refusal(failure);
                 sent.test_at = waits.then(|| now + TEST_PAUSE);
+                // The device may ignore just that point.
+                if let number @ ..QUICK_TESTS = sent.failed_tests
+                    && failure.is_silence()
+                {
+                    self.test(engine, now, node, number);
+                }
             }
             (Search::Merged, Ok(()), State::Split { .. }) => {
                 self.send(engine, now, node, Evidence::None)
@@ -273,6 +320,9 @@ impl Reads {
             for part in self.nodes[node].parts.clone() {
                 self.send(engine, now, part, Evidence::None);
             }
+        }
+        for &part in &self.nodes[node].parts {
+            engine.expect_silence(self.nodes[part].command);
         }
     }
 
@@ -344,52 +394,6 @@ impl Reads {
                 let index = *tree.command.insert(engine.add(now, command));
                 self.by_command.insert(index, Slot::SearchOf(number));
             }
-        }
-    }
-
-    /// Logs the setting that would have saved the split of `node`.
-    fn advise(&mut self, node: usize) {
-        let points = &self.model.points;
-        let whole = &self.nodes[node];
-        let leaves = self
-            .leaves(self.trees[whole.tree].root)
-            .into_iter()
-            .map(|leaf| &self.nodes[leaf]);
-        let working = leaves.filter(|leaf| {
-            matches!(
-                leaf.state,
-                State::Sent(Sent {
-                    outcome: Some(Ok(())),
-                    ..
-                })
-            )
-        });
-        let working: Vec<&Block> = working.map(|leaf| &leaf.block).collect();
-        let is_split_without_gap = |other: &Node| {
-            other.tree == whole.tree
-                && matches!(other.state, State::Split { .. })
-                && !other.block.has_gap(points)
-        };
-        let may_be_gaps = !self.nodes.iter().any(is_split_without_gap)
-            && !working.iter().any(|block| block.has_gap(points));
-        let setting = if may_be_gaps {
-            "`merge_gaps = false` for the gateway".to_owned()
-        } else {
-            let registers = working
-                .iter()
-                .map(|block| block.access.data_len() / 2)
-                .max();
-            format!(
-                "`max_registers = {}` for its device",
-                registers.unwrap_or(1).max(1)
-            )
-        };
-        let advice = format!(
-            "slave {} answers only smaller reads; {setting} saves this search",
-            whole.block.slave
-        );
-        if self.advised.insert(advice.clone()) {
-            tracing::info!(gateway = %self.model.gateway, "{advice}");
         }
     }
 
