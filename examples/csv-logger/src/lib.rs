@@ -20,7 +20,9 @@ use busway_core::settings::Settings;
 
 busway_core::export_drivers!(subscriber: CsvLogger);
 
-const HEADINGS: [&str; 7] = ["time", "gateway", "point", "value", "unit", "quality", "missed"];
+const HEADINGS: [&str; 7] = [
+    "time", "gateway", "point", "value", "unit", "quality", "missed",
+];
 /// The most rows between two flushes.
 const BURST: usize = 1000;
 
