@@ -36,7 +36,14 @@ impl Engine {
             || job.is_out_of_retries()
             || (is_value && self.devices.is_silent(&job));
         if !has_failed {
-            if is_busy && let Some(kept) = self.job_mut(job.serial) {
+            // A value that has changed meanwhile has not been turned away, so it does not wait.
+            let has_changed = job.command().is_some_and(|index| {
+                job.is_change_of(index) && !self.entries[index].output.is_asked(&job.request.data)
+            });
+            if is_busy
+                && !has_changed
+                && let Some(kept) = self.job_mut(job.serial)
+            {
                 kept.not_before = Some(now + BUSY_PAUSE);
             }
             return;

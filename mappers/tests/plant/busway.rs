@@ -13,7 +13,7 @@ use busway_modbus::internal::{Action, Master, Session, Timing};
 use busway_profibus::internal::{Gateways, Note, Rate, Responder};
 
 use crate::bench::{access, ms};
-use crate::neighbour::{DEAD_SLAVE, Neighbour};
+use crate::neighbour::Neighbour;
 use crate::oracle::Oracle;
 use crate::program::STATION;
 use crate::scenario::{READS, Scenario};
@@ -261,6 +261,7 @@ impl<'a> Busway<'a> {
         };
         match next {
             Next::Send(request) => {
+                self.oracle.request_is_chosen(now, &request);
                 self.switch_line(now, &request);
                 self.session.submit(now, &request);
                 self.asked = Some(request);
@@ -309,7 +310,7 @@ impl<'a> Busway<'a> {
         if self.neighbour.as_ref().is_some_and(|other| other.has_line) {
             return self
                 .oracle
-                .neighbours_request_leaves(self.asked.as_ref().unwrap(), *slave == DEAD_SLAVE);
+                .check_nothing_waits(now, self.asked.as_ref().unwrap());
         }
         if self.oracle.is_unread() {
             self.check_status(now);

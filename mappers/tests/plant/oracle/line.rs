@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use busway_core::role::{Failure, Reply, Request};
 
 use super::{Oracle, Progress, Target, Wanted};
+use crate::neighbour::DEAD_SLAVE;
 use crate::scenario::{ATTEMPTS, Kind, READS};
 
 /// After this many writes in a row, a read may go ahead of the next.
@@ -12,13 +13,21 @@ const WRITES_BEFORE_A_READ: u32 = 8;
 /// Writes that go on for this long without a read have frozen the inputs.
 const FROZEN: Duration = Duration::from_millis(2500);
 const MANY_WRITES: u32 = 100;
+/// A read's attempt begins with the frame gap that follows a change of the line's settings. The
+/// event of a lost PLC may skip 10 ms on top of that.
+const FRAME_GAP: Duration = Duration::from_millis(15);
 
 impl Oracle<'_> {
+    /// A request is given to the driver.
+    pub(crate) fn request_is_chosen(&mut self, now: Instant, request: &Request) {
+        let is_read = !request.access.function().is_write();
+        self.read_chosen_in_order = (is_read && self.passed_by(request).is_none()).then_some(now);
+    }
+
     /// The first byte of a request leaves. `is_scanning` says whether inputs are wanted.
     pub(crate) fn request_leaves(&mut self, now: Instant, request: &Request, is_scanning: bool) {
         self.unread_since = None;
-        let goes_to_the_dead = self.devices[usize::from(request.slave) - 1].known_misses > 1;
-        self.check_nothing_waits(request, goes_to_the_dead);
+        self.check_nothing_waits(now, request);
         if !request.access.function().is_write() {
             self.on_line = None;
             // The read of an output's register is a part of its write.
@@ -42,11 +51,6 @@ impl Oracle<'_> {
         let value = target.value_in(&request.data);
         self.lost += target.check_write(value);
         self.on_line = Some(index);
-    }
-
-    /// The first byte of another gateway's request leaves. Rule 5 holds for it too.
-    pub(crate) fn neighbours_request_leaves(&self, request: &Request, goes_to_the_dead: bool) {
-        self.check_nothing_waits(request, goes_to_the_dead);
     }
 
     pub(crate) fn neighbours_request_ends(&mut self, reply: &Reply) {
@@ -133,14 +137,32 @@ impl Oracle<'_> {
         }
     }
 
-    /// Rule 5: no request goes to a dead device, while a live one waits for a changed or safe value.
-    /// And no read at all goes ahead of a safe value.
-    fn check_nothing_waits(&self, request: &Request, goes_to_the_dead: bool) {
-        let is_read = !request.access.function().is_write();
-        if self.writes_in_a_row >= WRITES_BEFORE_A_READ {
+    /// Rule 5, for the first byte of any gateway's request.
+    pub(crate) fn check_nothing_waits(&self, now: Instant, request: &Request) {
+        if self
+            .read_chosen_in_order
+            .is_some_and(|chosen| now <= chosen + FRAME_GAP)
+        {
             return;
         }
-        for target in &self.targets {
+        if let Some(target) = self.passed_by(request) {
+            panic!(
+                "rule 5: `{}` of slave {} went ahead of {target:?}",
+                request.access, request.slave
+            );
+        }
+    }
+
+    /// No request may go to a dead device, while a live one waits for a changed or safe value. And
+    /// no read at all may go ahead of a safe value.
+    fn passed_by(&self, request: &Request) -> Option<&Target> {
+        if self.writes_in_a_row >= WRITES_BEFORE_A_READ {
+            return None;
+        }
+        let is_read = !request.access.function().is_write();
+        let goes_to_the_dead = request.slave == DEAD_SLAVE
+            || self.devices[usize::from(request.slave) - 1].known_misses > 1;
+        self.targets.iter().find(|target| {
             let is_live = self.devices[usize::from(target.slave) - 1].misses <= 1;
             let is_behind_commands = self
                 .targets
@@ -149,17 +171,11 @@ impl Oracle<'_> {
             let is_waiting = target.lacks_its_value()
                 && matches!(target.progress, Progress::Unsent | Progress::MissedOnce);
             if !is_live || !is_waiting || is_behind_commands {
-                continue;
+                return false;
             }
             let is_safe = matches!(target.wanted, Wanted::Safe(_)) && target.kind != Kind::Bit;
-            let passes_it =
-                (goes_to_the_dead && request.slave != target.slave) || (is_safe && is_read);
-            assert!(
-                !passes_it,
-                "rule 5: `{}` of slave {} went ahead of {target:?}",
-                request.access, request.slave
-            );
-        }
+            (goes_to_the_dead && request.slave != target.slave) || (is_safe && is_read)
+        })
     }
 }
 

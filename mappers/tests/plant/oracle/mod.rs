@@ -24,6 +24,8 @@ pub(crate) struct Oracle<'a> {
     held: [HashSet<u16>; READS.len()],
     /// The target of the write on the line.
     on_line: Option<usize>,
+    /// When the request in progress was chosen, if it is a read that passed nothing then.
+    read_chosen_in_order: Option<Instant>,
     /// How many writes have gone since the last read, and when that was.
     writes_in_a_row: u32,
     last_read: Instant,
@@ -114,6 +116,7 @@ impl<'a> Oracle<'a> {
             registers: [0; READS.len()],
             held: Default::default(),
             on_line: None,
+            read_chosen_in_order: None,
             writes_in_a_row: 0,
             last_read: now,
             unread_since: None,
