@@ -82,6 +82,10 @@ pub trait Server: Driver {
 pub trait Subscriber: Driver {
     /// Serves the bus for ever, and keeps awaiting [`SubscriberLink::next`] meanwhile.
     async fn run(&mut self, link: SubscriberLink) -> Result<(), Error>;
+
+    /// Runs at a stop, after the future of `run` has been dropped: to pass on the last changes, and
+    /// to say goodbye. It is cancelled after 0.8 s, and its writes are refused.
+    async fn finish(&mut self, _link: SubscriberLink) {}
 }
 
 /// Why a driver cannot start or go on. Any standard error converts into it.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 
@@ -15,6 +15,9 @@ use super::{
 use crate::plugin::abi;
 use crate::plugin::guest::Guest;
 use crate::plugin::thread::watch;
+
+/// The host waits a second for a driver to return.
+const FINISH_LIMIT: Duration = Duration::from_millis(800);
 
 /// How the host wakes a driver's thread.
 enum Waking {
@@ -47,8 +50,13 @@ pub(crate) fn run_server<D: Server>(guest: Guest) -> Result<(), Error> {
 }
 
 pub(crate) fn run_subscriber<D: Subscriber>(guest: Guest) -> Result<(), Error> {
-    run(guest, Waking::ByCall, async |signals| {
-        D::new(Bus(guest))?.run(SubscriberLink(signals)).await
+    with_runtime(guest, async |signals| {
+        let mut driver = D::new(Bus(guest))?;
+        let work = driver.run(SubscriberLink(signals.clone()));
+        until_stopped(&signals, Waking::ByCall, work).await?;
+        let finish = driver.finish(SubscriberLink(signals));
+        let _ = tokio::time::timeout(FINISH_LIMIT, finish).await; // Its time is up either way.
+        Ok(())
     })
 }
 
@@ -79,6 +87,15 @@ fn run(
     waking: Waking,
     driver: impl AsyncFnOnce(Arc<Signals>) -> Result<(), Error>,
 ) -> Result<(), Error> {
+    with_runtime(guest, async |signals| {
+        until_stopped(&signals, waking, driver(signals.clone())).await
+    })
+}
+
+fn with_runtime(
+    guest: Guest,
+    work: impl AsyncFnOnce(Arc<Signals>) -> Result<(), Error>,
+) -> Result<(), Error> {
     let signals = Arc::new(Signals {
         guest,
         rung: Notify::new(),
@@ -86,16 +103,23 @@ fn run(
         tickets: OpenTickets::default(),
     });
     let runtime = runtime()?;
-    let result = runtime.block_on(async {
-        tokio::select! {
-            biased;
-            result = relay(&signals, waking) => result,
-            result = driver(signals.clone()) => result,
-        }
-    });
+    let result = runtime.block_on(work(signals));
     // A name lookup that is still blocked must not hold up the stop.
     runtime.shutdown_background();
     result
+}
+
+/// Runs `work` until it ends, or until the host asks for a stop.
+async fn until_stopped(
+    signals: &Signals,
+    waking: Waking,
+    work: impl Future<Output = Result<(), Error>>,
+) -> Result<(), Error> {
+    tokio::select! {
+        biased;
+        result = relay(signals, waking) => result,
+        result = work => result,
+    }
 }
 
 /// Hands the host's wake-ups on, until it asks for a stop.
