@@ -29,10 +29,12 @@ impl ConfigError {
         }))
     }
 
-    /// Points at a line, counted from 1, and quotes its text unless that is empty.
+    /// Points at a line, counted from 1, and quotes its text unless that is empty. What may be a
+    /// password is left out.
     #[must_use]
     pub fn at(mut self, line: usize, text: &str) -> Self {
-        self.0.line = Some((line, text.trim_end().chars().take(QUOTE_LIMIT).collect()));
+        let text = without_secret(text.trim_end());
+        self.0.line = Some((line, text.chars().take(QUOTE_LIMIT).collect()));
         self
     }
 
@@ -54,6 +56,24 @@ impl ConfigError {
     pub(crate) fn noting(mut self, note: &str) -> Self {
         self.0.cause.push_str(note);
         self
+    }
+}
+
+/// The line up to where a secret may begin. Errors go to the log, which more people read than the file.
+fn without_secret(line: &str) -> String {
+    const SECRET_KEYS: [&str; 5] = ["password", "passwd", "pwd", "secret", "token"];
+    let lower = line.to_ascii_lowercase();
+    let after_key = lower.match_indices(['=', ':']).find(|&(at, _)| {
+        let key = lower[..at].trim_end_matches([' ', '\t', '"', '\'']);
+        SECRET_KEYS.iter().any(|secret| key.ends_with(secret))
+    });
+    let after_key = after_key.map(|(at, _)| at + 1);
+    // A URL may start with a user and a password, which end at an `@`.
+    let in_url = line.find("://").filter(|&at| line[at..].contains('@'));
+    let in_url = in_url.map(|at| at + "://".len());
+    match after_key.into_iter().chain(in_url).min() {
+        Some(end) => format!("{} (hidden)", &line[..end]),
+        None => line.to_owned(),
     }
 }
 
@@ -136,6 +156,22 @@ mod tests {
             "did you mean `baud`?"
         );
         assert_eq!(did_you_mean("xyz", ["a", "b"]), "expected one of `a`, `b`");
+    }
+
+    #[test]
+    fn a_quoted_line_shows_no_password() {
+        for (line, shown) in [
+            ("Password = 'x'", "Password = (hidden)"),
+            (
+                "b = { \"api_token\"='x', y = 1 }",
+                "b = { \"api_token\"= (hidden)",
+            ),
+            ("url = 'mqtt://ann:x@host'", "url = 'mqtt:// (hidden)"),
+            ("password_file = 'a'", "password_file = 'a'"),
+            ("url = 'mqtt://host'", "url = 'mqtt://host'"),
+        ] {
+            assert_eq!(without_secret(line), shown);
+        }
     }
 
     #[test]
