@@ -9,6 +9,7 @@ use busway_core::internal::{Catalog, Export, GatewayPlan, LoadedDriver, Site};
 use busway_core::mapper::MapperKind;
 use busway_mappers::internal::{MAPPERS, PROFILES, Profile};
 use busway_modbus::{ModbusMaster, ModbusSlave};
+use busway_mqtt::Mqtt;
 use busway_profibus::internal::COPROCESSOR;
 use busway_profibus::{DpCoprocessor, DpSlave};
 
@@ -16,12 +17,13 @@ use crate::failure::Failure;
 use crate::output::remark;
 
 /// Made once, since an export is never freed.
-static DRIVERS: LazyLock<[LoadedDriver; 4]> = LazyLock::new(|| {
+static DRIVERS: LazyLock<[LoadedDriver; 5]> = LazyLock::new(|| {
     [
         Export::cyclic_device::<DpSlave>(),
         Export::cyclic_device::<DpCoprocessor>(),
         Export::client::<ModbusMaster>(),
         Export::server::<ModbusSlave>(),
+        Export::subscriber::<Mqtt>(),
     ]
     .map(Into::into)
 });
