@@ -38,6 +38,7 @@ mod import;
 mod lines;
 mod locks;
 mod monitoring;
+mod mqtt;
 mod outputs;
 mod peers;
 mod plugins;

@@ -1,6 +1,7 @@
 //! Against pyprofibus, pymodbus and mbpoll.
 
 use busway_mappers::internal::Project;
+use rig::broker::Broker;
 use rig::gateway::*;
 use rig::peer::{Peer, mbpoll};
 use rig::project::{READ, exported, lmp};
@@ -11,6 +12,8 @@ use serde_json::{Value, json};
 every_way!(
     #[ignore = "needs pyprofibus and pymodbus"]
     lmp_100_carries_all_eight_functions,
+    #[ignore = "needs pyprofibus, pymodbus and mosquitto"]
+    lmp_100_publishes_named_values_beside_its_plc,
     #[ignore = "needs pymodbus"]
     profirust_carries_all_eight_functions,
     #[ignore = "needs pyprofibus and pymodbus"]
@@ -166,6 +169,37 @@ fn lmp_100_carries_all_eight_functions(drivers: Drivers) {
         assert_eq!(plc.outputs.len(), if modules.is_empty() { 244 } else { 32 });
         server.expect_the_four_writes();
     }
+}
+
+fn lmp_100_publishes_named_values_beside_its_plc(drivers: Drivers) {
+    let mut broker = Broker::start();
+    let named = "publish = 'broker'\npoint = [
+        { name = 'level', slave = 1, address = 'holding:1', type = 'u16', scale = 0.1, unit = 'm' },
+        { name = 'speed', slave = 1, address = 'holding:200', type = 'u16' },
+    ]";
+    let site = Site::new(
+        drivers,
+        &(one_gateway("lmp-100", "", named) + &broker.bus()),
+    );
+    let _server = Server::serial(&site, "rtu");
+    let mut plc = Plc::start(&site, &eight_rules(&site), &[]);
+    plc.expect(&lmp_outputs(), &INPUTS);
+    for _ in 0..2 {
+        let client = broker.subscribe("busway/#", &[]);
+        client.expect(
+            "busway/g/level",
+            json!({ "value": 100.1, "quality": "good", "unit": "m" }),
+        );
+        client.expect("busway/g/speed", json!({ "value": 0x1234 }));
+        broker.publish("busway/g/speed/set", "1");
+        client.expect("busway/g/speed/reply", json!({ "outcome": "not_allowed" }));
+        broker.kill();
+        plc.gateway.wait_for_bus("broker", "cannot connect");
+        plc.expect(&lmp_outputs(), &INPUTS);
+        broker.run("");
+    }
+    let log = plc.gateway.log();
+    assert!(log.contains("in data exchange") && !log.contains("left data exchange"));
 }
 
 fn profirust_carries_all_eight_functions(drivers: Drivers) {

@@ -86,7 +86,7 @@ pub fn rust_crate(name: &str, manifest: &Path, source: &Path) -> PathBuf {
     root.join(format!("target/debug/lib{name}.so"))
 }
 
-/// The bundled `profibus` or `modbus` drivers as a plugin, which cargo has built beside this program.
+/// The bundled `profibus`, `modbus` or `mqtt` drivers as a plugin, which cargo has built beside this program.
 pub fn bundled_plugin(name: &str) -> PathBuf {
     std::env::current_exe()
         .unwrap()

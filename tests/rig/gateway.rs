@@ -107,6 +107,11 @@ impl Site {
                 ),
             );
         }
+        if self.drivers == Drivers::Plugins {
+            let plugin = build::bundled_plugin("mqtt");
+            let driver = "driver = \"mqtt\"";
+            text = text.replace(driver, &format!("plugin = {plugin:?}\n{driver}"));
+        }
         if self.drivers == Drivers::Coprocessor {
             text = text.replace(
                 "\"profibus-dp-slave\"\nport = \"dp\"",
@@ -226,6 +231,19 @@ impl Gateway {
 
     pub fn status(&self) -> Value {
         serde_json::from_str(&self.get("/api/v1/status").1).unwrap()
+    }
+
+    /// Waits until the status of the bus `name` has `words`, and returns that bus.
+    #[track_caller]
+    pub fn wait_for_bus(&self, name: &str, words: &str) -> Value {
+        wait_for(&format!("`{words}` at the bus {name}"), || {
+            let status = self.status();
+            let bus = status["buses"]
+                .as_array()?
+                .iter()
+                .find(|bus| bus["name"] == name)?;
+            bus["detail"].as_str()?.contains(words).then(|| bus.clone())
+        })
     }
 
     /// The sum of the series whose line has all of `parts`, the first of them at its start.

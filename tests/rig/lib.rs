@@ -3,6 +3,7 @@
 #![allow(missing_docs)]
 
 pub mod board;
+pub mod broker;
 pub mod build;
 pub mod client;
 pub mod device;

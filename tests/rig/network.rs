@@ -3,9 +3,9 @@
 use std::fmt::Write as _;
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Instant;
+use std::sync::{Arc, Mutex};
+use std::time::{Instant, SystemTime};
 
 use super::gateway::{Drivers, Site};
 
@@ -20,6 +20,8 @@ pub struct Device {
     pub replies: AtomicUsize,
     /// The longest time between two requests, in microseconds.
     pub longest_pause: AtomicUsize,
+    /// When each of the latest 256 replies left, by the byte that fills its registers.
+    pub reply_times: Mutex<[SystemTime; 256]>,
 }
 
 impl Network {
@@ -44,6 +46,7 @@ impl Network {
                 address,
                 replies: AtomicUsize::new(0),
                 longest_pause: AtomicUsize::new(0),
+                reply_times: Mutex::new([SystemTime::UNIX_EPOCH; 256]),
             });
             all.push(own.clone());
             std::thread::spawn(move || {
@@ -61,6 +64,20 @@ impl Network {
         let site = Site::new(Drivers::Bundled, &tables);
         std::fs::write(site.path("map.csv"), map).unwrap();
         Self { site, devices: all }
+    }
+
+    /// Makes the gateway read every `period`, and publish to the bus `broker`, which `bus` describes.
+    pub fn publish(&self, period: &str, bus: &str) {
+        let edit = |name: &str, change: &dyn Fn(String) -> String| {
+            let text = std::fs::read_to_string(self.site.path(name)).unwrap();
+            std::fs::write(self.site.path(name), change(text)).unwrap();
+        };
+        edit("map.csv", &|map| {
+            map.replace(",1s\n", &format!(",{period}\n"))
+        });
+        edit("site.toml", &|site| {
+            format!("{site}\npublish = \"broker\"\n{bus}")
+        });
     }
 
     /// How many devices have answered.
@@ -92,6 +109,7 @@ fn answer(mut stream: TcpStream, is_dead: bool, device: &Device) {
         let value = device.replies.fetch_add(1, Ordering::Relaxed) as u8;
         let mut reply = vec![request[0], request[1], 0, 0, 0, length + 3, 1, 3, length];
         reply.resize(reply.len() + usize::from(length), value);
+        device.reply_times.lock().unwrap()[usize::from(value)] = SystemTime::now();
         if stream.write_all(&reply).is_err() {
             return;
         }
