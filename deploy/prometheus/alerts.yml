@@ -81,3 +81,8 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The driver of bus {{ $labels.bus }} failed and was restarted
+      - alert: BuswayMqttDropsChanges
+        expr: sum by (instance, bus) (increase(busway_mqtt_dropped_total{reason!="point_removed"}[5m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Changes on bus {{ $labels.bus }} will never reach the broker; the status page says why

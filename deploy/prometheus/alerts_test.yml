@@ -170,3 +170,17 @@ tests:
           - exp_labels: { severity: critical, instance: "box", bus: "meters" }
             exp_annotations:
               summary: Two gateways on bus meters write the same output; the status page says which
+  - interval: 1m
+    input_series:
+      - series: busway_mqtt_dropped_total{instance="box",bus="broker",reason="buffer_full"}
+        values: 0x4 90x20
+      - series: busway_mqtt_dropped_total{instance="box",bus="broker",reason="point_removed"}
+        values: 0+1x25
+    alert_rule_test:
+      - { alertname: BuswayMqttDropsChanges, eval_time: 4m }
+      - alertname: BuswayMqttDropsChanges
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: "box", bus: "broker" }
+            exp_annotations:
+              summary: Changes on bus broker will never reach the broker; the status page says why

@@ -2,8 +2,10 @@
 
 use std::process::Command;
 
+use rig::broker::Broker;
 use rig::build::{repository, succeed};
 use rig::gateway::*;
+use rig::network::Network;
 use rig::*;
 use serde_json::Value;
 
@@ -30,13 +32,21 @@ fn query(prometheus: &str, expression: &str) -> Vec<Value> {
 }
 
 #[test]
-#[ignore = "needs prometheus"]
+#[ignore = "needs prometheus and mosquitto"]
 fn every_query_of_the_dashboard_has_data_from_a_demo_with_faults() {
     let demo = Gateway::start(busway().args(["demo", "native", "--listen", "127.0.0.1:0"]));
+    // The demo has no broker.
+    let broker = Broker::start();
+    let network = Network::new(1, 1, |_| false);
+    network.publish("100ms", &broker.bus());
+    let publisher = network.site.run();
     let folder = tempfile::tempdir().unwrap();
     let scrape = std::fs::read_to_string(repository("deploy/prometheus/prometheus.yml")).unwrap();
     let scrape = scrape
-        .replace("127.0.0.1:9464", &demo.http())
+        .replace(
+            "127.0.0.1:9464",
+            &format!("{}\", \"{}", demo.http(), publisher.http()),
+        )
         .replace(": 2s", ": 500ms");
     std::fs::write(folder.path().join("prometheus.yml"), scrape).unwrap();
     std::fs::copy(
