@@ -8,11 +8,12 @@ mod bridge;
 mod dp;
 mod footprint;
 mod modbus;
+mod mqtt;
 mod native;
 mod samples;
 mod scale;
 
-const BENCHMARKS: [(&str, fn()); 13] = [
+const BENCHMARKS: [(&str, fn()); 15] = [
     ("reply", dp::reply),
     ("scan", modbus::scan),
     ("slave", modbus::slave),
@@ -26,6 +27,8 @@ const BENCHMARKS: [(&str, fn()); 13] = [
     ("collectd", scale::collectd),
     ("pause", scale::pause),
     ("bridge", bridge::bridge),
+    ("mqtt", mqtt::throughput),
+    ("mqtt-peers", mqtt::peers),
 ];
 
 fn main() {

@@ -39,7 +39,7 @@ pub(crate) fn devices() {
 }
 
 /// The share of a core that `program` takes, and the requests that it makes each second.
-fn load(network: &Network, program: &Gateway) -> (f64, f64) {
+pub(crate) fn load(network: &Network, program: &Gateway) -> (f64, f64) {
     std::thread::sleep(SETTLING);
     let cpu_before = program.cpu();
     let replies_before: usize = network.replies().sum();
@@ -57,17 +57,8 @@ fn load(network: &Network, program: &Gateway) -> (f64, f64) {
 /// no output plugin, which saves it work.
 pub(crate) fn collectd() {
     let network = Network::new(50, 100, |_| false);
-    std::fs::write(
-        network.site.path("collectd.conf"),
-        collectd_settings(&network),
-    )
-    .unwrap();
     for _ in 0..2 {
-        let mut collectd = Command::new("/usr/sbin/collectd");
-        collectd
-            .arg("-f")
-            .arg("-C")
-            .arg(network.site.path("collectd.conf"));
+        let collectd = collectd_command(&network, "");
         let [ours, theirs] = [network.site.command("run site.toml"), collectd]
             .map(|mut command| load(&network, &Gateway::start(&mut command)));
         assert!(theirs.1 > 0.0, "collectd has read nothing");
@@ -80,6 +71,15 @@ pub(crate) fn collectd() {
             theirs.0 / ours.0
         );
     }
+}
+
+/// collectd, reading 100 points of each device. `more` continues its settings.
+pub(crate) fn collectd_command(network: &Network, more: &str) -> Command {
+    let settings = network.site.path("collectd.conf");
+    std::fs::write(&settings, collectd_settings(network) + more).unwrap();
+    let mut command = Command::new("/usr/sbin/collectd");
+    command.args(["-f", "-C"]).arg(settings);
+    command
 }
 
 fn collectd_settings(network: &Network) -> String {
