@@ -57,7 +57,7 @@ impl Broker {
     /// Starts it. `more` continues mosquitto's settings, after those of the listener at `PORT`.
     pub fn run(&mut self, more: &str) {
         let settings = format!(
-            "user root\nper_listener_settings true\nmax_queued_messages 0\nset_tcp_nodelay true\n\
+            "user root\nper_listener_settings true\nmax_queued_messages 1000000\nset_tcp_nodelay true\n\
              listener {PORT} {}\nallow_anonymous true\n{more}\n",
             self.host
         );

@@ -38,6 +38,13 @@ pub(crate) struct Entry {
     pub(crate) sample: Option<Sample>,
 }
 
+impl Entry {
+    /// Whether it repeats a change that was sent before.
+    pub(crate) fn is_restored(&self) -> bool {
+        self.number == RESTORED
+    }
+}
+
 #[derive(Default, Clone)]
 struct PointEntries {
     count: usize,
@@ -118,6 +125,11 @@ impl Buffer {
             self.by_point[entry.point].count -= 1;
         }
         self.taken -= count;
+    }
+
+    /// The oldest `count` of the changes that were taken.
+    pub(crate) fn oldest_taken(&self, count: usize) -> impl Iterator<Item = &Entry> {
+        self.in_flight.iter().take(count)
     }
 
     /// Offers again what was taken and not confirmed.

@@ -15,9 +15,10 @@ use crate::points::PointId;
 const MAX_UNANSWERED: usize = 10_000;
 
 /// The names of all outcomes, in replies and in metrics.
-pub(crate) const OUTCOMES: [&str; 13] = [
+pub(crate) const OUTCOMES: [&str; 14] = [
     "written",
     "failed",
+    "unknown",
     "unknown_point",
     "not_allowed",
     "wrong_type",
@@ -59,6 +60,8 @@ pub(crate) enum Outcome {
     Written,
     /// It was accepted, and the device has not acknowledged it.
     Failed(String),
+    /// It was accepted, and the bus stopped before it had ended.
+    Unknown,
     Refused(Refusal),
 }
 
@@ -80,6 +83,7 @@ pub(crate) struct Unanswered {
     by_subject: BTreeMap<String, VecDeque<OpenCommand>>,
     ended: VecDeque<Ended>,
     count: usize,
+    is_abandoned: bool,
 }
 
 struct OpenCommand {
@@ -107,13 +111,21 @@ impl Unanswered {
         self.by_subject.entry(subject).or_default().push_back(open);
     }
 
+    /// From now on, `poll` waits for no outcome.
+    pub(crate) fn abandon(&mut self) {
+        self.is_abandoned = true;
+    }
+
     /// Ready when commands have ended. `note` sees each of them once.
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>, mut note: impl FnMut(&Ended)) -> Poll<()> {
         let before = self.ended.len();
         self.by_subject.retain(|subject, commands| {
-            while let Some(oldest) = commands.front_mut()
-                && let Poll::Ready(outcome) = oldest.poll(cx)
-            {
+            while let Some(oldest) = commands.front_mut() {
+                let outcome = match oldest.poll(cx) {
+                    Poll::Ready(outcome) => outcome,
+                    Poll::Pending if self.is_abandoned => Outcome::Unknown,
+                    Poll::Pending => break,
+                };
                 let ended = Ended {
                     subject: subject.clone(),
                     value: oldest.value.take(),
@@ -167,6 +179,7 @@ impl Outcome {
         match self {
             Self::Written => "written",
             Self::Failed(_) => "failed",
+            Self::Unknown => "unknown",
             Self::Refused(Refusal::Write(refusal)) => refusal.name(),
             Self::Refused(Refusal::WrongType(_)) => WriteRefusal::WrongType.name(),
             Self::Refused(Refusal::Malformed(_)) => "malformed",
@@ -182,6 +195,9 @@ impl Outcome {
         let refusal = match self {
             Self::Written => return None,
             Self::Failed(cause) => return Some(cause.clone()),
+            Self::Unknown => {
+                return Some("the bus has stopped, and the write may still go".to_owned());
+            }
             Self::Refused(refusal) => refusal,
         };
         Some(match refusal {

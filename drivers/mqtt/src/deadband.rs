@@ -21,6 +21,10 @@ pub(crate) enum Deadband {
 }
 
 impl DeadbandRule {
+    pub(crate) fn pattern(&self) -> Option<String> {
+        self.pattern.as_ref().map(WildMatch::to_string)
+    }
+
     /// Its deadband, if it is for this point.
     pub(crate) fn for_point(&self, gateway: &str, point: &Point) -> Option<Deadband> {
         let applies = match &self.pattern {

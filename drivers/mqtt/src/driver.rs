@@ -9,6 +9,7 @@ use busway_core::async_trait;
 use busway_core::driver::{Backoff, Bus, Driver, Error, Info, Subscriber, SubscriberLink};
 use busway_core::settings::Settings as _;
 
+use crate::claim::TopicClaim;
 use crate::connection::Fault;
 use crate::connection::outgoing::Login;
 use crate::connection::session::Session;
@@ -25,10 +26,16 @@ const BURST: usize = 1000;
 /// The part of a stop that may go to changes that wait. The rest is for the death message.
 const LAST_CHANGES: Duration = Duration::from_millis(500);
 
+/// The part of that in which commands may still end. The rest is for their replies.
+const LAST_OUTCOMES: Duration = Duration::from_millis(300);
+
 /// The driver `mqtt`.
 pub struct Mqtt {
     bus: Bus,
     access: Access,
+    /// The start of its topics, and its hold on them while it runs.
+    topics: String,
+    claim: Option<TopicClaim>,
     publisher: Publisher,
     connection: Connection,
     pauses: Backoff,
@@ -64,6 +71,8 @@ impl Driver for Mqtt {
         let settings = Settings::read(&bus)?;
         Ok(Self {
             access: settings.access.clone(),
+            topics: settings.format.root(),
+            claim: None,
             publisher: Publisher::new(&bus.name(), settings),
             connection: Connection::Paused {
                 until: Instant::now(),
@@ -79,6 +88,7 @@ impl Driver for Mqtt {
 #[async_trait]
 impl Subscriber for Mqtt {
     async fn run(&mut self, link: SubscriberLink) -> Result<(), Error> {
+        self.claim = Some(TopicClaim::take(&self.access.url, &self.topics)?);
         if self.access.password_file.is_some() && !self.access.url.is_tls {
             tracing::warn!(
                 "the password crosses the network unencrypted; mqtts:// would protect it"
@@ -91,19 +101,25 @@ impl Subscriber for Mqtt {
     }
 
     async fn finish(&mut self, link: SubscriberLink) {
-        let give_up = Instant::now() + LAST_CHANGES;
+        let start = Instant::now();
+        let give_up = start + LAST_CHANGES;
         while let Some(news) = link.next_now() {
-            self.publisher.handle_news(Instant::now(), news);
+            self.publisher.handle_news(start, news);
         }
+        self.publisher.begin_finish(start);
         while let Connection::Open(open) = &mut self.connection
             && open.session.is_accepted()
             && self.publisher.format.obstacle().is_none()
         {
             let now = Instant::now();
             if open.left.is_none() && (self.publisher.has_sent_all() || now >= give_up) {
-                self.warn_of_losses();
                 self.leave(now);
                 break;
+            }
+            let mut limit = start + LAST_OUTCOMES;
+            if now >= limit {
+                self.publisher.abandon_commands();
+                limit = give_up;
             }
             self.tend(now);
             if let Connection::Open(open) = &mut self.connection
@@ -111,23 +127,23 @@ impl Subscriber for Mqtt {
             {
                 self.disconnect(fault);
             }
-            self.wait(&link, Some(give_up)).await;
+            self.wait(&link, Some(limit)).await;
         }
-        match &mut self.connection {
-            // To close first could reset the connection, with the death message still unread.
-            Connection::Open(open) if open.left.is_some() => {
-                let OpenConnection {
-                    transport, session, ..
-                } = &mut **open;
-                while poll_fn(|cx| {
-                    transport
-                        .poll_exchange(cx, session.output())
-                        .map(|read| read.is_ok())
-                })
-                .await
-                {}
-            }
-            _ => self.warn_of_losses(),
+        self.publisher.count_losses();
+        // To close first could reset the connection, with the death message still unread.
+        if let Connection::Open(open) = &mut self.connection
+            && open.left.is_some()
+        {
+            let OpenConnection {
+                transport, session, ..
+            } = &mut **open;
+            while poll_fn(|cx| {
+                transport
+                    .poll_exchange(cx, session.output())
+                    .map(|read| read.is_ok())
+            })
+            .await
+            {}
         }
     }
 }
@@ -275,6 +291,8 @@ impl Mqtt {
                 has_left = open.left.is_some();
                 if open.since.elapsed() >= STABLE {
                     self.pauses.reset();
+                } else if fault == closed() {
+                    fault.0 += " soon after its start; another client may have the same `client_id`, or another busway the same `prefix`";
                 }
             }
             // A broker that cannot read the first bytes has no way to say so.
@@ -324,12 +342,5 @@ impl Mqtt {
                 .link_down(&format!("broker {url}: {}", causes.join("; ")));
         }
         self.shown = Some(causes);
-    }
-
-    fn warn_of_losses(&self) {
-        let count = self.publisher.waiting();
-        if count > 0 {
-            tracing::warn!("stopping with {count} changes that the broker is not known to have");
-        }
     }
 }

@@ -13,6 +13,7 @@
 #![forbid(unsafe_code)]
 
 mod buffer;
+mod claim;
 mod commands;
 mod connection;
 mod deadband;

@@ -10,6 +10,7 @@ pub(crate) struct Meters {
     pub(crate) dropped_for_room: Counter,
     pub(crate) refused_by_broker: Counter,
     pub(crate) dropped_with_point: Counter,
+    pub(crate) dropped_at_stop: Counter,
     commands: [Counter; OUTCOMES.len()],
 }
 
@@ -39,6 +40,7 @@ impl Meters {
             dropped_for_room: dropped("buffer_full"),
             refused_by_broker: dropped("refused"),
             dropped_with_point: dropped("point_removed"),
+            dropped_at_stop: dropped("bus_stopped"),
             commands: OUTCOMES.map(commands),
         }
     }

@@ -55,6 +55,14 @@ impl Sample {
             time,
         }
     }
+
+    pub(crate) fn without_value(quality: Quality, time: SystemTime) -> Self {
+        Self {
+            value: None,
+            quality,
+            time,
+        }
+    }
 }
 
 impl PointTable {
@@ -172,6 +180,18 @@ impl PointTable {
         sample.time = time;
         known.reported = Some((sample.clone(), now));
         Some(sample)
+    }
+
+    /// The patterns of the deadbands that fit no listed point.
+    pub(crate) fn idle_deadbands(&self) -> impl Iterator<Item = String> {
+        let is_idle = |rule: &&DeadbandRule| {
+            let mut points = self.listed();
+            points.all(|(_, known)| rule.for_point(&known.gateway, &known.point).is_none())
+        };
+        self.deadbands
+            .iter()
+            .filter(is_idle)
+            .filter_map(DeadbandRule::pattern)
     }
 
     /// Whether there is a list, and the state of each point in it.

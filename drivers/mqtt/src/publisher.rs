@@ -1,10 +1,11 @@
 //! All that outlives a connection: the points, the changes that wait, and the commands.
 
-use std::task::{Context, Poll};
+use std::collections::BTreeSet;
+use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant, SystemTime};
 
 use busway_core::driver::{News, SubscriberLink};
-use busway_core::image::Value;
+use busway_core::image::{Quality, Value};
 use busway_core::role::WriteRefusal;
 
 use crate::buffer::Buffer;
@@ -18,7 +19,7 @@ use crate::meters::Meters;
 use crate::points::{PointId, PointTable, Sample};
 use crate::settings::Settings;
 
-/// How often the points are searched for heartbeats that are due.
+/// How often the points are searched for heartbeats that are due, and refused ones are tried again.
 const SWEEP: Duration = Duration::from_secs(1);
 /// How long the bus shows as down after a change was dropped.
 const TROUBLE_SHOWN: Duration = Duration::from_secs(10);
@@ -33,7 +34,10 @@ pub(crate) struct Publisher {
     meters: Meters,
     heartbeat: Option<Duration>,
     swept: Instant,
+    /// The points whose last message the broker has refused. It may still show an older value.
+    refused: BTreeSet<PointId>,
     has_outputs: bool,
+    is_finishing: bool,
     /// Why changes are being lost, and until when that is shown.
     trouble: Option<(String, Instant)>,
 }
@@ -48,16 +52,22 @@ impl Publisher {
             meters: Meters::new(bus),
             heartbeat: settings.heartbeat,
             swept: Instant::now(),
+            refused: BTreeSet::new(),
             has_outputs: false,
+            is_finishing: false,
             trouble: None,
         }
     }
 
     pub(crate) fn handle_news(&mut self, now: Instant, news: News) {
         match news {
+            _ if self.is_finishing => {}
             News::Points(list) => {
                 for gone in self.points.relist(list) {
                     self.push(now, gone, None);
+                }
+                for pattern in self.points.idle_deadbands() {
+                    tracing::warn!("the deadband for `{pattern}` fits no input");
                 }
                 self.has_outputs = self.points.listed().any(|(_, known)| known.point.writable);
                 self.format.handle_list(&self.points);
@@ -94,16 +104,7 @@ impl Publisher {
                     );
                 }
                 Event::Message(message) => self.carry_out(&message, session.is_prompt(now), link),
-                Event::Confirmed { changes, refusal } => {
-                    self.buffer.confirm(changes);
-                    match refusal {
-                        Some(cause) => {
-                            self.meters.refused_by_broker.increment(changes as u64);
-                            self.note_trouble(now, || cause);
-                        }
-                        None => self.meters.delivered.increment(changes as u64),
-                    }
-                }
+                Event::Confirmed { changes, refusal } => self.confirm(now, changes, refusal),
             }
         }
         Ok(())
@@ -116,6 +117,8 @@ impl Publisher {
         }
         session.expect_commands(self.has_outputs);
         if self.next_sweep().is_some_and(|due| due <= now) {
+            self.swept = now;
+            self.repeat_refused();
             self.add_heartbeats(now);
         }
         // Somebody waits for a reply, so it passes the changes.
@@ -142,16 +145,18 @@ impl Publisher {
             self.meters.count_command(ended.outcome.name());
             if let Some(reason) = ended.outcome.reason() {
                 tracing::warn!(
-                    "a command for {:.200} has not been written: {reason}",
-                    ended.subject
+                    "a command for {:.200} has ended as `{}`: {reason}",
+                    ended.subject,
+                    ended.outcome.name()
                 );
             }
         })
     }
 
-    /// When `send` has heartbeats to look for.
+    /// When `send` has heartbeats to look for, or refused points to try again.
     pub(crate) fn next_sweep(&self) -> Option<Instant> {
-        self.heartbeat.map(|_| self.swept + SWEEP)
+        let has_work = !self.is_finishing && (self.heartbeat.is_some() || !self.refused.is_empty());
+        has_work.then_some(self.swept + SWEEP)
     }
 
     /// Why changes have lately been lost.
@@ -160,9 +165,39 @@ impl Publisher {
         (now < *until).then_some(cause)
     }
 
-    /// How many changes the broker is not known to have.
-    pub(crate) fn waiting(&self) -> usize {
-        self.buffer.len()
+    /// Takes no more news. What the broker keeps is no longer refreshed, so it must not stay good.
+    pub(crate) fn begin_finish(&mut self, now: Instant) {
+        self.is_finishing = true;
+        if !self.format.is_retained() {
+            return;
+        }
+        let stale = Sample::without_value(Quality::Stale, SystemTime::now());
+        let is_good = |sample: &Sample| sample.quality == Quality::Good;
+        let points = self.points.listed();
+        let good: Vec<PointId> = points
+            .filter(|(_, known)| known.reported().is_some_and(is_good))
+            .map(|(point, _)| point)
+            .collect();
+        for point in good {
+            self.push(now, point, Some(stale.clone()));
+        }
+    }
+
+    /// Ends the commands that are still on their way. Their replies go with the next `send`.
+    pub(crate) fn abandon_commands(&mut self) {
+        self.commands.abandon();
+        let _ = self.poll_commands(&mut Context::from_waker(Waker::noop())); // Nothing waits any more.
+    }
+
+    /// Counts what is left at the end.
+    pub(crate) fn count_losses(&mut self) {
+        self.abandon_commands();
+        let count = self.buffer.len();
+        self.meters.dropped_at_stop.increment(count as u64);
+        self.meters.waiting.set(0);
+        if count > 0 {
+            tracing::warn!("stopping with {count} changes that the broker is not known to have");
+        }
     }
 
     pub(crate) fn has_sent_all(&self) -> bool {
@@ -171,6 +206,32 @@ impl Publisher {
 
     pub(crate) fn update_gauge(&self) {
         self.meters.waiting.set(self.buffer.len() as f64);
+    }
+
+    fn confirm(&mut self, now: Instant, changes: usize, refusal: Option<String>) {
+        for entry in self.buffer.oldest_taken(changes) {
+            if refusal.is_none() {
+                self.refused.remove(&entry.point);
+                self.meters.delivered.increment(1);
+                continue;
+            }
+            self.refused.insert(entry.point);
+            if !entry.is_restored() {
+                self.meters.refused_by_broker.increment(1);
+            }
+        }
+        self.buffer.confirm(changes);
+        if let Some(cause) = refusal {
+            self.note_trouble(now, || cause);
+        }
+    }
+
+    fn repeat_refused(&mut self) {
+        for point in std::mem::take(&mut self.refused) {
+            if let Some(sample) = self.points[point].reported() {
+                self.buffer.restore(point, sample);
+            }
+        }
     }
 
     fn carry_out(&mut self, message: &Received, is_prompt: bool, link: &SubscriberLink) {
@@ -194,6 +255,8 @@ impl Publisher {
                 _ if message.is_retained => Err(Refusal::Retained),
                 Err(refusal) => Err(refusal),
                 Ok(_) if !is_prompt => Err(Refusal::TooLate),
+                // Its hosts take this node for dead.
+                Ok(_) if self.format.obstacle().is_some() => Err(WriteRefusal::Unavailable.into()),
                 // "Start" must not go on after the speed before it was refused.
                 Ok(_) if has_refused => Err(Refusal::Skipped),
                 Ok((point, value)) => {
@@ -212,7 +275,6 @@ impl Publisher {
         let Some(heartbeat) = self.heartbeat else {
             return;
         };
-        self.swept = now;
         let time = SystemTime::now();
         for point in 0..self.points.all().len() {
             // Half a sweep early, so that a heartbeat comes at the nearest sweep, not at the one after.

@@ -26,7 +26,7 @@ busway_core::settings! {
         format: Option<FormatName>,
         /// the version of MQTT: "5" (default), or "3.1.1" for an older broker
         protocol: Option<Version>,
-        /// the client's identifier (default: made from this machine's, and the bus's name)
+        /// the client's identifier (default: made from this machine's, and the topics)
         client_id: Option<String>,
         /// the name to log in with
         user: Option<String>,
@@ -94,7 +94,6 @@ pub(crate) struct Access {
     pub(crate) identity: Option<(PathBuf, PathBuf)>,
 }
 
-#[derive(Hash)]
 pub(crate) enum FormatSettings {
     Json {
         prefix: String,
@@ -114,11 +113,21 @@ pub(crate) struct Url {
     pub(crate) port: u16,
 }
 
+impl FormatSettings {
+    /// What tells its topics from those of other publishers.
+    pub(crate) fn root(&self) -> String {
+        match self {
+            Self::Json { prefix, .. } => prefix.clone(),
+            Self::Sparkplug { group, node, .. } => format!("spBv1.0/{group}/+/{node}"),
+        }
+    }
+}
+
 impl Settings {
     pub(crate) fn read(bus: &Bus) -> Result<Self, Error> {
         let keys: Keys = bus.settings()?;
         Ok(Self {
-            access: keys.access(&bus.name())?,
+            access: keys.access()?,
             format: keys.format()?,
             deadbands: bus.list("deadband")?,
             heartbeat: keys
@@ -132,7 +141,7 @@ impl Settings {
 }
 
 impl Keys {
-    fn access(&self, bus: &str) -> Result<Access, Error> {
+    fn access(&self) -> Result<Access, Error> {
         let url = Url::parse(&self.url).map_err(|why| Error::setting("url", why))?;
         let tls = "a `url` that starts with mqtts://";
         needs("ca_file", &self.ca_file, url.is_tls, tls)?;
@@ -170,7 +179,7 @@ impl Keys {
             client_id: self
                 .client_id
                 .clone()
-                .unwrap_or_else(|| self.own_client_id(bus)),
+                .unwrap_or_else(|| self.own_client_id()),
             user: self.user.clone(),
             password_file: self.password_file.clone(),
             ca_file: self.ca_file.clone(),
@@ -179,11 +188,13 @@ impl Keys {
     }
 
     /// It stays the same from one start to the next. So the broker ends a connection that was left
-    /// half open, whose last will could otherwise come after the new birth.
-    fn own_client_id(&self, bus: &str) -> String {
+    /// half open, whose last will could otherwise come after the new birth. And two buses with the
+    /// same topics are never connected at once, even if their URLs differ.
+    fn own_client_id(&self) -> String {
         let machine = std::fs::read("/etc/machine-id").unwrap_or_default();
         let mut hasher = DefaultHasher::new();
-        (machine, host_name(), bus, self.format().ok()).hash(&mut hasher);
+        let root = self.format().ok().map(|format| format.root());
+        (machine, host_name(), root).hash(&mut hasher);
         // Every broker takes up to 23 letters and digits (MQTT 5, 3.1.3.1).
         format!("busway{:016x}", hasher.finish())
     }

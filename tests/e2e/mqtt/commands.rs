@@ -164,3 +164,41 @@ fn a_command_that_has_waited_in_the_connection_is_too_late() {
     replies.expect("busway/g/start/reply", json!({ "outcome": "too_late" }));
     assert_eq!(plant.writes(), []);
 }
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn two_buses_with_the_same_topics_do_not_both_carry_out_a_command() {
+    let broker = Broker::start();
+    let replies = broker.subscribe(REPLIES, &[]);
+    let plant = Plant::new(Drivers::Bundled, &broker, "");
+    let twin = broker.bus().replace("bus.broker", "bus.twin") + "client_id = 'twin'";
+    let tables = tables(&(broker.bus() + &twin));
+    plant
+        .site
+        .write(&tables.replace("publish = 'broker'", "publish = ['broker', 'twin']"));
+    let gateway = plant.run();
+    gateway.wait_for_log("another bus already publishes to busway");
+    for value in ["1", "2"] {
+        assert_eq!(
+            command(&broker, &replies, "g/speed", value)["outcome"],
+            "written"
+        );
+    }
+    assert_eq!(plant.writes(), [(1, 10, 1), (1, 10, 2)]);
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn a_command_that_outlasts_its_bus_is_counted_as_unknown() {
+    let broker = Broker::start();
+    let plant = Plant::new(Drivers::Bundled, &broker, "");
+    let patient = |bus: &str| tables(bus) + "response_timeout_ms = 30000\n";
+    plant.site.write(&patient(&(broker.bus() + "buffer = 100")));
+    plant.devices.state().dead = vec![1];
+    let gateway = plant.run();
+    broker.publish("busway/g/speed/set", "1");
+    gateway.wait_for_metric(&["busway_subscriber_writes_total", "accepted"], 1.0);
+    plant.site.write(&patient(&broker.bus()));
+    gateway.signal(Signal::HUP);
+    gateway.wait_for_metric(&["busway_mqtt_commands_total", "\"unknown\""], 1.0);
+}

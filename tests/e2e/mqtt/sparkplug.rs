@@ -206,6 +206,11 @@ fn changes_wait_for_the_primary_host_and_come_as_history() {
     let gateway = plant.site.run();
     gateway.wait_for_bus("broker", "waiting for the primary host");
     assert_eq!(host.heard().len(), 0);
+    host.send(
+        DCMD,
+        json!([{ "name": "start", "type": "UINT64", "value": 1 }]),
+    );
+    gateway.wait_for_metric(&["busway_mqtt_commands_total", "unavailable"], 1.0);
     host.set_online(true);
     let first = host.next("NBIRTH")["bdSeq"]["value"].as_u64().unwrap();
     host.expect_level(100.0);

@@ -159,6 +159,65 @@ fn a_reload_takes_a_removed_point_off_the_broker() {
 }
 
 #[test]
+#[ignore = "needs mosquitto"]
+fn a_point_that_goes_with_its_bus_does_not_stay_good() {
+    let broker = Broker::start();
+    let client = broker.subscribe("busway/#", &[]);
+    let plant = Plant::new(Drivers::Bundled, &broker, "");
+    let gateway = plant.run();
+    client.expect(LEVEL, json!({ "value": 100.0 }));
+    let changed_bus = broker.bus() + "heartbeat_s = 60\ndeadband = 'g/level = 1'";
+    plant
+        .site
+        .write(&tables(&changed_bus).replace("'level'", "'depth'"));
+    gateway.signal(Signal::HUP);
+    client.expect("busway/g/depth", json!({ "value": 100.0 }));
+    client.expect(LEVEL, json!({ "value": null, "quality": "stale" }));
+    gateway.wait_for_log("the deadband for `g/level` fits no input");
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn a_change_that_the_broker_refuses_goes_once_it_is_allowed() {
+    let mut broker = Broker::stopped();
+    let allow = |broker: &Broker, access: &str| {
+        let rules = format!("topic readwrite rig/#\ntopic {access} busway/#\n");
+        std::fs::write(broker.path("rules"), rules).unwrap();
+    };
+    allow(&broker, "read");
+    broker.run("acl_file rules");
+    let client = broker.subscribe(LEVEL, &[]);
+    let plant = Plant::new(Drivers::Bundled, &broker, "");
+    let gateway = plant.site.run();
+    plant.set_level_and_wait(1000);
+    gateway.wait_for_bus("broker", "its access rules do not allow it");
+    gateway.wait_for_metric(&["busway_mqtt_dropped_total", "refused"], 3.0);
+    allow(&broker, "readwrite");
+    broker.signal(Signal::HUP);
+    client.expect(LEVEL, json!({ "value": 100.0 }));
+}
+
+#[test]
+#[ignore = "needs mosquitto"]
+fn a_value_that_is_too_long_for_the_broker_holds_up_no_other() {
+    let mut broker = Broker::stopped();
+    broker.run("max_packet_size 200");
+    let client = broker.subscribe("busway/#", &[]);
+    let plant = Plant::new(Drivers::Bundled, &broker, "");
+    let letters = (100..200).map(|address| ((1, address), u16::from_be_bytes(*b"ab")));
+    plant.devices.state().registers.extend(letters);
+    let text =
+        "point = [{ name = 'text', slave = 1, address = 'holding:100', type = 'string200' },";
+    plant
+        .site
+        .write(&tables(&broker.bus()).replace("point = [", text));
+    let _gateway = plant.run();
+    client.expect("busway/g/text", json!({ "value": null, "quality": "bad" }));
+    plant.set_level(1001);
+    client.expect(LEVEL, json!({ "value": 100.1 }));
+}
+
+#[test]
 fn the_example_site_is_valid_without_a_warning() {
     let example = repository("profiles/examples/mqtt.toml");
     let (code, _, warnings) = outcome(busway().arg("check").arg(example));

@@ -12,6 +12,7 @@ use crate::settings::Version;
 const MAX_INCOMING: usize = 64 * 1024;
 const CONNACK: u8 = 0x20;
 const PUBLISH: u8 = 0x30;
+const PUBACK: u8 = 0x40;
 const DISCONNECT: u8 = 0xE0;
 
 /// A message from the broker.
@@ -90,9 +91,20 @@ impl PacketReader {
         }
         self.has_read_any = true;
         let mut packet = self.input.split_to(header + body);
-        // rumqttc cannot read these two in their short forms, nor a 3.1.1 broker's "no" to MQTT 5.
+        // rumqttc cannot read the short forms of these, a 3.1.1 broker's "no" to MQTT 5, nor all
+        // of mosquitto's reasons for refusing a message.
         match (packet[0], &packet[header..]) {
             (CONNACK, &[_, code, ..]) if code != 0 => return Err(refusal(code)),
+            // It would hand over commands that have waited (MQTT 5, 3.2.2.1.1).
+            (CONNACK, &[1, ..]) => {
+                return Err(malformed(
+                    "it resumes a session, though busway has asked for a new one",
+                ));
+            }
+            (PUBACK, &[high, low, code @ 0x80..=0xFF, ..]) => {
+                let id = u16::from_be_bytes([high, low]);
+                return Ok(Some(Incoming::Acknowledged(id, Some(rejection(code)))));
+            }
             (DISCONNECT, body) => return Err(farewell(body.first().copied().unwrap_or(0))),
             _ => {}
         }
@@ -165,7 +177,11 @@ fn from_v5(packet: v5::Packet) -> Result<Incoming, Fault> {
                 packet_size: properties.max_packet_size,
                 keep_alive: properties.server_keep_alive,
             });
-            Incoming::Accepted(limits.unwrap_or_default())
+            let limits = limits.unwrap_or_default();
+            if limits.unacknowledged == Some(0) {
+                return Err(malformed("it allows no message at all"));
+            }
+            Incoming::Accepted(limits)
         }
         v5::Packet::Publish(publish) => Incoming::Publish {
             id: publish.pkid,
@@ -176,16 +192,7 @@ fn from_v5(packet: v5::Packet) -> Result<Incoming, Fault> {
                 is_retained: publish.retain,
             },
         },
-        v5::Packet::PubAck(acknowledgement) => {
-            let refusal = match acknowledgement.reason {
-                v5::PubAckReason::Success | v5::PubAckReason::NoMatchingSubscribers => None,
-                v5::PubAckReason::NotAuthorized => {
-                    Some("its access rules do not allow it".to_owned())
-                }
-                other => Some(format!("{other:?}")),
-            };
-            Incoming::Acknowledged(acknowledgement.pkid, refusal)
-        }
+        v5::Packet::PubAck(acknowledgement) => Incoming::Acknowledged(acknowledgement.pkid, None),
         v5::Packet::SubAck(answer) => {
             let mut codes = answer.return_codes.iter();
             let is_granted = codes.all(|code| matches!(code, v5::SubscribeReasonCode::Success(_)));
@@ -249,6 +256,16 @@ fn refusal(code: u8) -> Fault {
     Fault::new(cause)
 }
 
+/// For a PUBACK's code (MQTT 5, 3.4.2.1).
+fn rejection(code: u8) -> String {
+    match code {
+        0x87 => "its access rules do not allow it".to_owned(),
+        0x95 => "it takes no message so large".to_owned(),
+        0x97 => "busway sends more than it allows".to_owned(),
+        _ => format!("reason code {code:#04X}"),
+    }
+}
+
 /// For a DISCONNECT's code (MQTT 5, 3.14.2.1).
 fn farewell(code: u8) -> Fault {
     let cause = match code {
@@ -280,6 +297,18 @@ mod tests {
             Ok(Some(Incoming::Accepted(Limits::default())))
         );
         reader
+    }
+
+    #[test]
+    fn a_broker_that_resumes_a_session_or_takes_no_message_is_left() {
+        for packet in [
+            &[CONNACK, 3, 1, 0, 0][..],
+            &[CONNACK, 6, 0, 0, 3, 0x21, 0, 0],
+        ] {
+            let mut reader = PacketReader::new(Version::V5);
+            reader.extend(packet);
+            assert!(reader.next().is_err(), "{packet:?}");
+        }
     }
 
     #[test]

@@ -179,6 +179,6 @@ impl Outgoing {
     }
 }
 
-pub(super) fn text(topic: &[u8]) -> String {
+pub(crate) fn text(topic: &[u8]) -> String {
     String::from_utf8_lossy(topic).into_owned()
 }

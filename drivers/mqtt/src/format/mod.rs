@@ -31,6 +31,9 @@ pub(crate) trait Format: Send {
     /// Sends its births if they are due, and then as many changes as there is room for.
     fn send(&mut self, sending: Sending<'_>) -> Result<(), Fault>;
 
+    /// Whether the broker keeps each point's last message when busway has gone.
+    fn is_retained(&self) -> bool;
+
     /// What it waits for before it sends anything.
     fn obstacle(&self) -> Option<String> {
         None

@@ -4,7 +4,7 @@ pub(super) mod payload;
 
 use std::collections::HashMap;
 
-use busway_core::image::Value;
+use busway_core::image::{Quality, Value};
 use busway_core::role::WriteRefusal;
 use bytes::Bytes;
 
@@ -12,8 +12,8 @@ use super::{Format, Sending};
 use crate::commands::{Command, Ended, Refusal};
 use crate::connection::Fault;
 use crate::connection::incoming::Received;
-use crate::connection::outgoing::{Message, Subscription};
-use crate::points::{PointId, PointTable};
+use crate::connection::outgoing::{Message, Subscription, text};
+use crate::points::{PointId, PointTable, Sample};
 use crate::topic::level;
 
 pub(super) struct Json {
@@ -140,7 +140,7 @@ impl Format for Json {
             points,
             buffer,
             session,
-            ..
+            meters,
         } = sending;
         if !self.is_born {
             self.is_born = true;
@@ -158,17 +158,33 @@ impl Format for Json {
         while session.has_room()
             && let Some(entry) = buffer.take()
         {
+            let topic = &self.topics[entry.point];
+            let unit = &points[entry.point].point.unit;
             let payload = match &entry.sample {
-                Some(sample) => payload::point(sample, &points[entry.point].point.unit),
+                Some(sample) => payload::point(sample, unit),
                 None => Bytes::new(), // That removes the retained message.
             };
+            let mut message = self.retained(topic.clone(), payload);
+            // It must neither hold up the other points, nor leave its old value as a good one.
+            if message.len() > session.largest_message()
+                && let Some(sample) = &entry.sample
+            {
+                tracing::warn!(
+                    "the value for {} is too long for the broker, and is sent as bad",
+                    text(topic)
+                );
+                meters.refused_by_broker.increment(1);
+                message.payload =
+                    payload::point(&Sample::without_value(Quality::Bad, sample.time), unit);
+            }
             session.cover(1);
-            session.publish(
-                now,
-                self.retained(self.topics[entry.point].clone(), payload),
-            )?;
+            session.publish(now, message)?;
         }
         Ok(())
+    }
+
+    fn is_retained(&self) -> bool {
+        true
     }
 
     fn is_born(&self) -> bool {

@@ -357,6 +357,10 @@ impl Format for EdgeNode {
         Ok(())
     }
 
+    fn is_retained(&self) -> bool {
+        false
+    }
+
     fn obstacle(&self) -> Option<String> {
         let host = self.host.as_ref().filter(|host| !host.is_online)?;
         Some(format!("waiting for the primary host `{}`", host.id))
