@@ -23,6 +23,8 @@ const PAUSES: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_
 const STABLE: Duration = Duration::from_secs(10);
 /// The most news between two looks at the broker.
 const BURST: usize = 1000;
+/// How long acknowledgements may collect in the socket.
+const GATHERING: Duration = Duration::from_micros(500);
 /// The part of a stop that may go to changes that wait. The rest is for the death message.
 const LAST_CHANGES: Duration = Duration::from_millis(500);
 
@@ -181,6 +183,13 @@ impl Mqtt {
 
     /// Waits for news, the broker, a command's outcome or a deadline, and takes in what has come.
     async fn wait(&mut self, link: &SubscriberLink, limit: Option<Instant>) {
+        // A broker acknowledges messages one by one, and to wake for each costs more than all other
+        // work. This thread serves nothing else, and tokio's timer would still wake it.
+        if let Connection::Open(open) = &self.connection
+            && open.session.expects_many_answers()
+        {
+            std::thread::sleep(GATHERING);
+        }
         // Once a second at least, since what `show` tells also changes with time alone.
         let deadlines = [self.deadline(), limit];
         let deadline = deadlines

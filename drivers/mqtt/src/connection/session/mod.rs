@@ -214,6 +214,12 @@ impl Session {
             && self.output.len() < MAX_OUTPUT
     }
 
+    /// Whether all is sent, and a run of acknowledgements is about to come.
+    pub(crate) fn expects_many_answers(&self) -> bool {
+        const MANY: usize = 8;
+        self.unacknowledged >= MANY && self.output.is_empty()
+    }
+
     /// The most bytes of topic and payload that the broker takes in one message.
     pub(crate) fn largest_message(&self) -> usize {
         /// The fixed header, the topic's length, the identifier and the properties' length.
