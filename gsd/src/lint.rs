@@ -43,8 +43,15 @@ pub fn lint(file_name: &str, bytes: &[u8]) -> Vec<Finding> {
             for assumption in &document.assumptions {
                 report.warning(assumption.line(), &assumption.cause);
             }
-            station::check(&gsd, &document, &mut report);
-            parameters::check(&gsd, &document, &mut report);
+            if gsd.is_master {
+                report.warning(
+                    None,
+                    "it describes a master, and only a slave's rules are known here",
+                );
+            } else {
+                station::check(&gsd, &document, &mut report);
+                parameters::check(&gsd, &document, &mut report);
+            }
         }
         Err(error) => report.read_error(&error),
     }

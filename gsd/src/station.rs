@@ -27,6 +27,8 @@ pub struct Gsd {
     pub info_text: String,
     /// `Ident_Number`, which a master repeats in Set_Prm.
     pub ident_number: u16,
+    /// `Station_Type = 1`: the file describes a master, so no slave can run from it.
+    pub is_master: bool,
     /// The supported rates, ascending.
     pub rates: Vec<Rate>,
     /// `Modular_Station`: the master chooses the modules.

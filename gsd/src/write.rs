@@ -74,7 +74,7 @@ impl Lines {
         }
         self.setting(Setting::Ident, format!("0x{:04X}", gsd.ident_number));
         self.setting(Setting::Protocol, 0);
-        self.setting(Setting::StationType, 0);
+        self.setting(Setting::StationType, u8::from(gsd.is_master));
         self.line("FMS_supp = 0");
         // Files the station under "Gateway" in a tool's catalogue.
         self.line("Slave_Family = 9");

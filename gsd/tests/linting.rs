@@ -84,7 +84,7 @@ fn text_cannot_break_out_of_its_quotes() {
 }
 
 #[test]
-fn file_name_must_be_8_3() {
+fn a_long_file_name_is_a_warning_and_an_odd_one_an_error() {
     for name in [
         "acme00001.gsd",
         "acme.txt",
@@ -95,7 +95,7 @@ fn file_name_must_be_8_3() {
     ] {
         let findings = lint(name, sane().to_text().as_bytes());
         assert!(
-            matches!(&findings[..], [only] if only.message.contains("file name")),
+            matches!(&findings[..], [only] if only.message.contains("file name") && only.is_error != (name == "acme00001.gsd")),
             "{name}"
         );
     }
@@ -105,7 +105,14 @@ fn file_name_must_be_8_3() {
 fn encoding_must_be_latin_1_with_crlf() {
     assert_finds("Acme", "Äcme", "Vendor_Name", true, "found UTF-8");
     assert_finds("#", "\u{FEFF}#", "\u{FEFF}#", true, "byte-order mark");
-    assert_finds("Acme\"\r", "Acme\"", "Vendor_Name", true, "found LF alone");
+    assert_finds("Acme\"\r", "Acme\"", "Vendor_Name", false, "found LF alone");
+    assert_finds(
+        "Acme\"\r\n",
+        "Acme\"\r",
+        "Vendor_Name",
+        true,
+        "found CR alone",
+    );
     let latin1: Vec<_> = sane()
         .to_text()
         .replace("Acme", "Äcme")
@@ -253,4 +260,15 @@ fn old_parameters_of_another_length_are_a_warning() {
         false,
         "expected 2 bytes",
     );
+}
+
+#[test]
+fn a_masters_file_is_not_held_to_a_slaves_rules() {
+    let mut master = sane();
+    master.is_master = true;
+    master.modules.clear();
+    let text = master.to_text();
+    assert!(Gsd::parse(text.as_bytes()).unwrap().is_master);
+    let findings = lint("a.gsd", text.as_bytes());
+    assert!(matches!(&findings[..], [only] if !only.is_error && only.message.contains("a master")));
 }

@@ -178,6 +178,10 @@ fn show(gsd: &Gsd) -> Result<(), Failure> {
             row(["Rates (MaxTsdr)", &rates.join(", ")]),
             row(["Features", &features.join(", ")]),
         ]);
+    if gsd.is_master {
+        page.line("").line("This file describes a DP master. A gateway needs the GSD of the slave that it replaces.");
+        return page.print();
+    }
     page.line("").line(format!(
         "{} station parameters, in {} bytes",
         gsd.parameters.fields.len(),
@@ -225,7 +229,7 @@ fn to_json(gsd: &Gsd) -> Value {
     });
     json!({
         "vendor": gsd.vendor, "model": gsd.model, "revision": gsd.revision, "ident_number": gsd.ident_number,
-        "modular": gsd.modular, "fail_safe": gsd.fail_safe, "sync": gsd.sync, "freeze": gsd.freeze,
+        "master": gsd.is_master, "modular": gsd.modular, "fail_safe": gsd.fail_safe, "sync": gsd.sync, "freeze": gsd.freeze,
         "rates": Value::from_iter(gsd.rates.iter().map(|rate| json!({ "baud": rate.baud, "max_tsdr": rate.max_tsdr }))),
         "parameters": Value::from_iter(gsd.parameters.fields.iter().map(field)), "default_parameter_bytes": gsd.parameters.defaults(),
         "modules": Value::from_iter(modules),

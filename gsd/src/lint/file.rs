@@ -13,13 +13,20 @@ pub(super) fn check_name(name: &str, report: &mut Report) {
         extension.to_ascii_lowercase().as_bytes(),
         [b'g', b's', b'a'..=b'z']
     );
-    if !(is_gsd && (1..=8).contains(&stem.len()) && stem.bytes().all(plain)) {
+    if !(is_gsd && !stem.is_empty() && stem.bytes().all(plain)) {
         report.error(
             None,
             format!(
-                "expected a file name of at most 8 letters or digits, then .gsd or a language's \
-                 .gs?, found {}",
+                "expected a file name of letters or digits, then .gsd or a language's .gs?, found {}",
                 excerpt(name)
+            ),
+        );
+    } else if stem.len() > 8 {
+        let found = excerpt(name);
+        report.warning(
+            None,
+            format!(
+                "old tools expect a file name of at most 8 characters before the dot, found {found}"
             ),
         );
     }
@@ -53,15 +60,17 @@ pub(super) fn check_bytes(bytes: &[u8], report: &mut Report) {
     {
         report.error(line_of(at), format!("{EXPECTED}, found UTF-8"));
     }
-    let lone = (0..bytes.len()).find_map(|at| match bytes[at] {
-        b'\r' if bytes.get(at + 1) != Some(&b'\n') => Some((at, "CR")),
-        b'\n' if !bytes[..at].ends_with(b"\r") => Some((at, "LF")),
-        _ => None,
-    });
-    if let Some((at, found)) = lone {
+    let is_lone_cr = |&at: &usize| bytes[at] == b'\r' && bytes.get(at + 1) != Some(&b'\n');
+    let is_lone_lf = |&at: &usize| bytes[at] == b'\n' && !bytes[..at].ends_with(b"\r");
+    if let Some(at) = (0..bytes.len()).find(is_lone_cr) {
         report.error(
             line_of(at),
-            format!("expected lines that end in CRLF, found {found} alone"),
+            "expected lines that end in CRLF, found CR alone",
+        );
+    } else if let Some(at) = (0..bytes.len()).find(is_lone_lf) {
+        report.warning(
+            line_of(at),
+            "some tools expect lines that end in CRLF, found LF alone",
         );
     }
 }

@@ -60,6 +60,7 @@ pub(super) fn resolve(document: &Document, file_size: usize) -> Result<Gsd, Read
                 max_tsdr: number(Setting::MaxTsdr(index)),
             })
             .collect(),
+        is_master: number(Setting::StationType) == Some(1),
         modular: flag(Setting::Modular),
         fail_safe: flag(Setting::FailSafe),
         sync: flag(Setting::Sync),
