@@ -157,6 +157,21 @@ fn an_exported_gsd_takes_an_ident_number_rates_and_max_tsdr() {
 }
 
 #[test]
+fn gsd_show_says_when_a_file_describes_a_master() {
+    let site = Site::new(Drivers::Bundled, "");
+    let text = "#Profibus_DP\nVendor_Name = \"Acme\"\nIdent_Number = 0x1234\nStation_Type = 1\n";
+    std::fs::write(site.path("cpu.gsd"), text).unwrap();
+    assert_mentions(
+        &succeed(&mut site.command("gsd show cpu.gsd")),
+        &["describes a DP master"],
+    );
+    assert_mentions(
+        &succeed(&mut site.command("gsd show cpu.gsd --json")),
+        &["\"master\": true"],
+    );
+}
+
+#[test]
 fn check_prints_the_digigates_tables_and_map_the_native_layout() {
     let run = |words: &str| {
         succeed(
@@ -208,5 +223,36 @@ fn exports_warn_of_what_the_register_map_had_skipped() {
             &errors,
             &["warning: gateway g: map.csv: these rows are skipped as titles or comments: 3"],
         );
+    }
+}
+
+#[test]
+fn a_site_file_in_another_code_page_or_with_a_no_break_space_gets_its_cause() {
+    let site = Site::new(Drivers::Bundled, &one_gateway("lmp-100", "", ""));
+    let clean = std::fs::read(site.path("site.toml")).unwrap();
+    for (line, code, words) in [
+        (&b"# \xCD\xE0\xF1\xEE\xF1"[..], 0, "save it as UTF-8"),
+        (b"safe_state = \"\x95\x5C\"", 2, "save it as UTF-8"),
+        (
+            "safe_state\u{a0}= \"hold\"".as_bytes(),
+            2,
+            "a no-break space",
+        ),
+        (
+            "safe_state = \"hold\"\u{a0}".as_bytes(),
+            2,
+            "a no-break space",
+        ),
+        (
+            "\u{3000}safe_state = \"hold\"".as_bytes(),
+            2,
+            "a special space",
+        ),
+        ("safe_state = \"hold\u{a0}\"".as_bytes(), 2, "hold\\u{a0}"),
+    ] {
+        std::fs::write(site.path("site.toml"), [&clean, line].concat()).unwrap();
+        let (found, _, remarks) = outcome(&mut site.command("check site.toml"));
+        assert_eq!(found, code, "{remarks}");
+        assert_mentions(&remarks, &[words]);
     }
 }

@@ -1,7 +1,7 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use super::text::printable;
+use super::text::{printable, with_visible_spaces};
 
 /// The longest piece of a line that an error quotes.
 const QUOTE_LIMIT: usize = 160;
@@ -33,7 +33,7 @@ impl ConfigError {
     /// password is left out.
     #[must_use]
     pub fn at(mut self, line: usize, text: &str) -> Self {
-        let text = without_secret(text.trim_end());
+        let text = without_secret(text.trim_ascii_end());
         self.0.line = Some((line, text.chars().take(QUOTE_LIMIT).collect()));
         self
     }
@@ -51,6 +51,12 @@ impl ConfigError {
             Some(help) => format!("{}: {help}", self.0.cause),
             None => self.0.cause.clone(),
         }
+    }
+
+    /// The line that it quotes, if that is one of `file`.
+    pub(crate) fn quoted_line_of(&self, file: &Path) -> Option<&str> {
+        let (_, text) = self.0.line.as_ref().filter(|_| self.0.file == file)?;
+        Some(text)
     }
 
     pub(crate) fn noting(mut self, note: &str) -> Self {
@@ -89,9 +95,13 @@ impl fmt::Display for ConfigError {
         if let Some((number, _)) = line {
             write!(f, ":{number}")?;
         }
-        write!(f, ": {}", printable(cause))?;
+        write!(f, ": {}", with_visible_spaces(&printable(cause)))?;
         if let Some((number, text)) = line.as_ref().filter(|(_, text)| !text.is_empty()) {
-            write!(f, "\n  line {number} | {}", printable(text))?;
+            write!(
+                f,
+                "\n  line {number} | {}",
+                with_visible_spaces(&printable(text))
+            )?;
         }
         if let Some(help) = help {
             write!(f, "\n  help: {}", printable(help))?;

@@ -1,5 +1,6 @@
 //! Reading what people write: TOML tables that remember their lines, and errors that point there.
 
+pub(crate) mod code_page;
 mod error;
 mod table;
 pub(crate) mod text;

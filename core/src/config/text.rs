@@ -62,6 +62,25 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     Cow::Owned(safe)
 }
 
+/// What to call a character that looks like a space, or like nothing, and is none to a parser.
+pub(super) fn name_of_odd_space(c: char) -> Option<&'static str> {
+    match c {
+        '\u{a0}' | '\u{202f}' => Some("a no-break space"),
+        '\u{2000}'..='\u{200a}' | '\u{3000}' => Some("a special space"),
+        '\u{200b}' | '\u{2060}' | '\u{feff}' => Some("an invisible character"),
+        _ => None,
+    }
+}
+
+/// Spells those characters as `\u{a0}`, so that a reader can find them.
+pub(super) fn with_visible_spaces(text: &str) -> String {
+    let spell = |c: char| match name_of_odd_space(c) {
+        Some(_) => c.escape_unicode().to_string(),
+        None => c.to_string(),
+    };
+    text.chars().map(spell).collect()
+}
+
 /// Reads a file of at most `limit` bytes; a larger one is refused unread.
 pub fn read_limited(path: &Path, limit: usize) -> Result<Vec<u8>, String> {
     let too_large = || format!("the file is too large: the limit is {} MB", limit >> 20);

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::{BusPlan, Catalog, MAX_FILE, check_version};
-use crate::config::{ConfigError, Node, Table, decode, did_you_mean, read_limited};
+use crate::config::code_page::parse_file;
+use crate::config::{ConfigError, Node, Table, did_you_mean, read_limited};
 use crate::image::{Image, Point, WiringError};
 use crate::mapper::{Areas, Blueprint, FieldBus, MapperKind, Output, SafeState, Setup};
 use crate::role::{Role, StationAddress};
@@ -228,7 +229,8 @@ fn read_profile(node: &Node, catalog: &Catalog) -> Result<(Table, MapperKind), C
             let path = node.path()?;
             let bytes = read_limited(&path, MAX_FILE)
                 .map_err(|cause| node.error(format!("{}: {cause}", path.display())))?;
-            Table::parse(&path, &decode(&bytes))?
+            // A garbled text in a profile matches no GSD, which is an error of its own.
+            parse_file(&path, &bytes, |text| Table::parse(&path, text))?.0
         }
         None => {
             let advice = did_you_mean(name, catalog.profiles.iter().map(|(name, _)| *name));

@@ -13,7 +13,8 @@ use std::sync::Arc;
 pub use bus::BusPlan;
 pub use gateway::GatewayPlan;
 
-use crate::config::{ConfigError, Node, Table, decode, read_limited};
+use crate::config::code_page::parse_file;
+use crate::config::{ConfigError, Node, Table, read_limited};
 use crate::mapper::MapperKind;
 use crate::plugin::loader::LoadedDriver;
 
@@ -51,7 +52,10 @@ impl Site {
         let bytes = read_limited(path, MAX_FILE).map_err(|cause| {
             ConfigError::new(path, cause).help("`busway init PROFILE` prints a site file")
         })?;
-        Self::parse(path, &decode(&bytes), catalog)
+        let (mut site, warning) =
+            parse_file(path, &bytes, |text| Self::parse(path, text, catalog))?;
+        site.warnings.extend(warning);
+        Ok(site)
     }
 
     /// How many gateways have `bus` as their controller's, or as a field bus.

@@ -4,9 +4,10 @@ use std::collections::HashMap;
 use std::rc::Rc;
 
 use busway_core::config::decode;
+use busway_core::internal::garbled_text;
 
 use super::table::header_score;
-use crate::points::csv_rows::{SEPARATORS, TITLE_ROWS, garbled_text, rows};
+use crate::points::csv_rows::{SEPARATORS, TITLE_ROWS, rows};
 
 /// The most rows with content that a table may have.
 pub const MAX_ROWS: usize = 100_000;

@@ -29,17 +29,6 @@ pub(crate) fn rows(text: &str, separator: u8) -> impl Iterator<Item = (usize, St
         })
 }
 
-/// A piece of `text` that suggests that `bytes` were not in the code page that they were read in.
-pub(crate) fn garbled_text(bytes: &[u8], text: &str) -> Option<String> {
-    if str::from_utf8(bytes).is_ok() || bytes.contains(&0) {
-        return None;
-    }
-    // Western text seldom has two such letters in a row; text in another code page has little else.
-    let mut runs = text.split(|c: char| c.is_ascii());
-    runs.find(|run| run.chars().count() > 1)
-        .map(|run| format!("{run:.20}"))
-}
-
 /// A cell that a spreadsheet does not run as a formula.
 pub(crate) fn as_text(cell: &str) -> String {
     if cell.starts_with(['=', '+', '-', '@', '\t', '\r']) {

@@ -5,10 +5,11 @@ use std::path::Path;
 use std::rc::Rc;
 
 use busway_core::config::{ConfigError, Node, decode};
+use busway_core::internal::garbled_text;
 use busway_core::mapper::Setup;
 use csv::StringRecord;
 
-use super::csv_rows::{garbled_text, rows};
+use super::csv_rows::rows;
 use super::format::Format;
 use super::header::{Header, said_areas};
 use super::record::{Column, NAMES, Origin, Record};

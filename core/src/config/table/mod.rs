@@ -7,6 +7,7 @@ use std::sync::Arc;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use super::text::name_of_odd_space;
 use super::{ConfigError, did_you_mean};
 
 pub(super) mod deserialize;
@@ -62,7 +63,13 @@ impl Table {
         match DeTable::parse(text) {
             Ok(root) => Self::convert(start, root.get_ref()),
             Err(error) => {
-                let place = start.moved(error.span().map_or(0, |span| span.start));
+                let offset = error.span().map_or(0, |span| span.start);
+                let place = start.moved(offset);
+                if let Some(name) = odd_space_on_line(text, offset) {
+                    return Err(place
+                        .error(format!("not valid TOML: the line has {name}"))
+                        .help("type a plain space in its place; text from a web page or a PDF often has these"));
+                }
                 Err(place
                     .error(format!("not valid TOML: {}", error.message().trim()))
                     .help("a line is `[table]` or `key = value`, with text in plain double quotes"))
@@ -129,6 +136,23 @@ impl Table {
         entries.len().hash(hasher);
         entries.iter().for_each(|node| node.fingerprint(hasher));
     }
+}
+
+/// The name of such a space on the line at `offset`, outside its quotes and its comment.
+fn odd_space_on_line(text: &str, offset: usize) -> Option<&'static str> {
+    let start = text.get(..offset)?.rfind('\n').map_or(0, |end| end + 1);
+    let mut open_quote = None;
+    for c in text[start..].lines().next()?.chars() {
+        match (open_quote, c) {
+            (Some(quote), _) if c == quote => open_quote = None,
+            (Some(_), _) => {}
+            (None, '"' | '\'') => open_quote = Some(c),
+            (None, '#') => break,
+            (None, _) if name_of_odd_space(c).is_some() => return name_of_odd_space(c),
+            (None, _) => {}
+        }
+    }
+    None
 }
 
 impl Node {
