@@ -1,4 +1,7 @@
 //! Capture files that Wireshark opens with no settings.
+//!
+//! Every packet is an exported PDU. Wireshark does not know the link type of PROFIBUS, and cannot save
+//! any part of a file that has it.
 
 use std::borrow::Cow;
 use std::fs::File;
@@ -22,6 +25,8 @@ const DISSECTOR: u16 = 12;
 const PORT_TYPE: u16 = 24;
 const SOURCE_PORT: u16 = 25;
 const DESTINATION_PORT: u16 = 26;
+const PROTOCOL_COLUMN: u16 = 33;
+const END: u16 = 0;
 const TCP: u32 = 2;
 /// Wireshark tells a Modbus request from a reply by which end has this port.
 const SLAVE_PORT: u32 = 502;
@@ -35,7 +40,8 @@ pub(crate) struct CaptureFile {
     half: u64,
     written: u64,
     writer: PcapNgWriter<BufWriter<File>>,
-    interfaces: Vec<(String, DataLink)>,
+    /// The buses, by their number in the file.
+    interfaces: Vec<String>,
 }
 
 pub(crate) struct Packet<'a> {
@@ -71,14 +77,12 @@ impl CaptureFile {
             let mut older = self.path.clone().into_os_string();
             older.push(".1");
             std::fs::rename(&self.path, older)?;
-            (self.writer, self.written, self.interfaces) = (start(&self.path)?, 0, Vec::new());
+            self.writer = start(&self.path)?;
+            self.written = 0;
+            self.interfaces.clear();
         }
-        let (link, data, comment) = packet.encode();
-        let interface = match self
-            .interfaces
-            .iter()
-            .position(|known| (known.0.as_str(), known.1) == (packet.bus, link))
-        {
+        let (data, comment) = packet.encode();
+        let interface = match self.interfaces.iter().position(|known| known == packet.bus) {
             Some(index) => index,
             None => {
                 let options = vec![
@@ -88,12 +92,12 @@ impl CaptureFile {
                 self.written += self
                     .writer
                     .write_pcapng_block(InterfaceDescriptionBlock {
-                        linktype: link,
+                        linktype: DataLink::WIRESHARK_UPPER_PDU,
                         snaplen: 0,
                         options,
                     })
                     .map_err(io::Error::other)? as u64;
-                self.interfaces.push((packet.bus.to_owned(), link));
+                self.interfaces.push(packet.bus.to_owned());
                 self.interfaces.len() - 1
             }
         };
@@ -126,49 +130,55 @@ fn start(path: &Path) -> io::Result<PcapNgWriter<BufWriter<File>>> {
     PcapNgWriter::new(BufWriter::new(File::create(path)?)).map_err(io::Error::other)
 }
 
+/// An exported PDU: tags whose values are padded to four bytes, and then the frame.
+fn exported(tags: &[(u16, &[u8])], frame: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    for (tag, value) in tags.iter().chain(&[(END, &[][..])]) {
+        let length = value.len().next_multiple_of(4);
+        bytes.extend(tag.to_be_bytes());
+        bytes.extend((length as u16).to_be_bytes());
+        bytes.extend(*value);
+        bytes.resize(bytes.len() + length - value.len(), 0);
+    }
+    bytes.extend(frame);
+    bytes
+}
+
 impl Packet<'_> {
-    /// Its link type, its bytes there, and a comment.
-    fn encode(&self) -> (DataLink, Vec<u8>, Option<String>) {
-        let exported = |dissector: &str, bytes: &[u8], comment| {
-            let [from, to] = if self.request {
-                [MASTER_PORT, SLAVE_PORT]
-            } else {
-                [SLAVE_PORT, MASTER_PORT]
-            };
-            let mut name = dissector.as_bytes().to_vec();
-            name.resize(name.len().next_multiple_of(4), 0);
-            let tags = [
-                (DISSECTOR, &name[..]),
-                (PORT_TYPE, &TCP.to_be_bytes()),
-                (SOURCE_PORT, &from.to_be_bytes()),
-                (DESTINATION_PORT, &to.to_be_bytes()),
-                (0, &[]),
-            ];
-            let head = tags.iter().flat_map(|(tag, value)| {
-                [
-                    &tag.to_be_bytes(),
-                    &(value.len() as u16).to_be_bytes(),
-                    *value,
-                ]
-                .concat()
-            });
-            (
-                DataLink::WIRESHARK_UPPER_PDU,
-                head.chain(bytes.iter().copied()).collect(),
-                comment,
-            )
-        };
+    /// Its bytes in the file, and a comment.
+    fn encode(&self) -> (Vec<u8>, Option<String>) {
         match (self.protocol, self.unframed()) {
-            (Protocol::Profibus, _) => (DataLink::PROFIBUS_DL, self.bytes.to_vec(), None),
-            (Protocol::ModbusTcp, _) => exported("mbtcp", self.bytes, None),
+            // The dissector is deploy/wireshark/profibus_dp.lua.
+            (Protocol::Profibus, _) => {
+                let tags = [
+                    (DISSECTOR, &b"busway_dp"[..]),
+                    (PROTOCOL_COLUMN, b"PROFIBUS"),
+                ];
+                (exported(&tags, self.bytes), None)
+            }
+            (Protocol::ModbusTcp, _) => (self.as_modbus_tcp(self.bytes), None),
             // Wireshark has no ASCII dissector, and its RTU one must be told which end is the slave.
-            (_, Some((slave, pdu))) => exported(
-                "mbtcp",
-                &Framing::Mbap.encode(slave, 0, &pdu),
+            (_, Some((slave, pdu))) => (
+                self.as_modbus_tcp(&Framing::Mbap.encode(slave, 0, &pdu)),
                 Some(format!("On the line: {}", self.spelled())),
             ),
-            _ => exported("data", self.bytes, None),
+            _ => (exported(&[(DISSECTOR, b"data")], self.bytes), None),
         }
+    }
+
+    fn as_modbus_tcp(&self, frame: &[u8]) -> Vec<u8> {
+        let [from, to] = if self.request {
+            [MASTER_PORT, SLAVE_PORT]
+        } else {
+            [SLAVE_PORT, MASTER_PORT]
+        };
+        let tags = [
+            (DISSECTOR, &b"mbtcp"[..]),
+            (PORT_TYPE, &TCP.to_be_bytes()),
+            (SOURCE_PORT, &from.to_be_bytes()),
+            (DESTINATION_PORT, &to.to_be_bytes()),
+        ];
+        exported(&tags, frame)
     }
 
     /// The slave and the PDU of a serial Modbus frame.

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use rig::build::succeed;
+use rig::build::{repository, succeed};
 use rig::device::{Devices, with_crc};
 use rig::gateway::*;
 use rig::master::frame;
@@ -95,6 +95,11 @@ fn tshark(site: &Site, file: &str, filter: &str, fields: &[&str]) -> String {
     let fields = fields.iter().flat_map(|field| ["-e", field]);
     succeed(
         Command::new("tshark")
+            .arg("-X")
+            .arg(format!(
+                "lua_script:{}",
+                repository("deploy/wireshark/profibus_dp.lua").display()
+            ))
             .arg("-r")
             .arg(site.path(file))
             .args(["-Y", filter, "-T", "fields", "-E", "separator=;"])
@@ -162,14 +167,39 @@ fn tshark_reads_a_running_sites_capture() {
         )
         .starts_with("field;1000\n")
     );
-    assert!(
-        tshark(
+    let dp = |filter: &str, fields: &[&str]| tshark(&plant.site, "run.pcapng", filter, fields);
+    let fields = ["busway_dp.dst", "busway_dp.ident", "_ws.col.Info"];
+    assert_eq!(
+        dp("busway_dp.service == Set_Prm", &fields),
+        "23;0xb5a1;Set_Prm request, ident B5A1\n"
+    );
+    assert_mentions(
+        &dp(
+            "busway_dp.src == 23",
+            &["busway_dp.service", "busway_dp.data"],
+        ),
+        &["Data_Exchange;03 e8"],
+    );
+    assert_eq!(
+        dp("busway_dp.damaged || _ws.lua.error", &["frame.number"]),
+        ""
+    );
+
+    // Without the dissector, DP frames do not keep the others from being saved.
+    let words = ["-r", "run.pcapng", "-Y", "modbus", "-w", "modbus.pcapng"];
+    succeed(
+        Command::new("tshark")
+            .args(words)
+            .current_dir(plant.site.path("")),
+    );
+    assert_mentions(
+        &tshark(
             &plant.site,
-            "run.pcapng",
-            "frame.interface_name == dp",
-            &["frame.len"]
-        )
-        .starts_with("255\n1\n")
+            "modbus.pcapng",
+            "modbus",
+            &["modbus.regval_uint16"],
+        ),
+        &["1000"],
     );
 }
 
