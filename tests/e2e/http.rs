@@ -2,7 +2,6 @@
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::process::Command;
 
 use rig::build::succeed;
 use rig::gateway::*;
@@ -142,7 +141,7 @@ fn the_status_says_which_device_on_which_line_is_failing_and_since_when() {
 const NAME: &str = r#"<img src=x onerror=alert(1)>\"}"#;
 
 /// A gateway, and a failing point whose unit has a terminal code, both named to break out of text.
-fn hostile() -> Plant {
+pub(crate) fn hostile() -> Plant {
     let points = format!(
         "point = [{{ name = '{NAME}', slave = 1, address = 40001, type = \"u16\", unit = \"\\u001b[2J<b>\" }}, {{ name = \"lost\", slave = 9, address = 40001, type = \"u16\" }}]"
     );
@@ -169,52 +168,4 @@ fn names_stay_text_in_labels_and_in_the_terminal() {
     ] {
         assert!(text.contains("\\u{1b}[2J") && !text.contains('\x1b'));
     }
-}
-
-#[test]
-#[ignore = "needs chromium"]
-fn the_page_draws_the_status_in_a_browser_and_names_stay_text() {
-    let plant = hostile();
-    let mut chromium = Command::new("chromium");
-    chromium.args([
-        "--headless",
-        "--disable-gpu",
-        "--no-first-run",
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-        "--disable-quic",
-    ]);
-    chromium.args(
-        rustix::process::geteuid()
-            .is_root()
-            .then_some("--no-sandbox"),
-    );
-    chromium.arg(format!(
-        "--user-data-dir={}",
-        plant.site.path("browser").display()
-    ));
-    let page = succeed(chromium.args([
-        "--virtual-time-budget=2500",
-        "--dump-dom",
-        &format!("http://{}/", plant.gateway.http()),
-    ]));
-    assert_mentions(
-        &page,
-        &[
-            "Slave 9 on bus field",
-            "Waiting for the PLC",
-            "&lt;img src=x onerror=alert(1)&gt;",
-            "1000 \x1b[2J&lt;b&gt;",
-            "<rect ",
-            "class=\"red on\"",
-            "is open at",
-        ],
-    );
-    assert!(
-        !page.contains("<img src=\"x\"")
-            && !page.contains("offline")
-            && !page.contains("src=\"http")
-            && !page.contains("href=\"http")
-    );
 }

@@ -40,6 +40,7 @@ mod locks;
 mod monitoring;
 mod mqtt;
 mod outputs;
+mod page;
 mod peers;
 mod plugins;
 mod read;

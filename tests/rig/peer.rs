@@ -1,4 +1,4 @@
-//! A Python peer from `tests/peers`: it takes a JSON line, and answers with one.
+//! A peer in Python or JavaScript: it takes a JSON line, and answers with one.
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, ChildStdout, Command, Stdio};
@@ -23,7 +23,11 @@ pub fn python(script: &str) -> Command {
 impl Peer {
     /// Starts the script with `settings`, and returns its first answer too.
     pub fn start(script: &str, settings: &Value) -> (Self, Value) {
-        let mut child = python(script)
+        Self::start_program(python(script), settings)
+    }
+
+    pub fn start_program(mut program: Command, settings: &Value) -> (Self, Value) {
+        let mut child = program
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()

@@ -7,13 +7,14 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use busway_core::internal::Monitor;
 
-use crate::report::Report;
+use crate::report::{Report, Selection};
 use crate::telemetry::Telemetry;
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'";
 const TEXT: &str = "text/plain; charset=utf-8";
+const SCRIPT: &str = "text/javascript; charset=utf-8";
 
-const PAGE: [(&str, &str, &str); 4] = [
+const PAGE: [(&str, &str, &str); 6] = [
     (
         "/",
         "text/html; charset=utf-8",
@@ -24,11 +25,9 @@ const PAGE: [(&str, &str, &str); 4] = [
         "text/css; charset=utf-8",
         include_str!("page/page.css"),
     ),
-    (
-        "/page.js",
-        "text/javascript; charset=utf-8",
-        include_str!("page/page.js"),
-    ),
+    ("/page.js", SCRIPT, include_str!("page/page.js")),
+    ("/parts.js", SCRIPT, include_str!("page/parts.js")),
+    ("/points.js", SCRIPT, include_str!("page/points.js")),
     ("/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
 ];
 
@@ -103,16 +102,12 @@ async fn readiness(State(sources): State<Arc<Sources>>) -> Response {
 }
 
 async fn status(State(sources): State<Arc<Sources>>, RawQuery(query): RawQuery) -> Response {
-    let rows = query
-        .iter()
-        .flat_map(|query| query.split('&'))
-        .find_map(|pair| pair.strip_prefix("rows=").map(str::parse));
-    match rows
-        .unwrap_or(Ok(usize::MAX))
-        .map(|most| serde_json::to_string(&Report::new(&sources.monitor.status(), most)))
-    {
-        Ok(Ok(json)) => respond(true, "application/json", json),
-        Ok(Err(error)) => respond(false, TEXT, error.to_string()),
-        Err(_) => (StatusCode::BAD_REQUEST, "`rows` is a whole number\n").into_response(),
+    let selection = match Selection::parse(&query.unwrap_or_default()) {
+        Ok(selection) => selection,
+        Err(cause) => return (StatusCode::BAD_REQUEST, format!("{cause}\n")).into_response(),
+    };
+    match serde_json::to_string(&Report::new(&sources.monitor.status(), &selection)) {
+        Ok(json) => respond(true, "application/json", json),
+        Err(error) => respond(false, TEXT, error.to_string()),
     }
 }

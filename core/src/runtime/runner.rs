@@ -17,6 +17,7 @@ use super::{TICK, realtime};
 use crate::driver::Error;
 use crate::lock::lock;
 use crate::plugin::session::Session;
+use crate::role::Role;
 use crate::site::BusPlan;
 
 /// How long a driver may give no sign of life, beyond the timeout of its request.
@@ -203,8 +204,16 @@ impl Runner {
                 link.since,
             ),
         };
+        let publishers = (self.plan.driver.role == Role::Subscriber).then(|| {
+            let gateways = self.wired.gateways();
+            gateways
+                .iter()
+                .map(|shared| shared.plan.name.clone())
+                .collect()
+        });
         BusStatus {
             plan: self.plan.clone(),
+            publishers,
             state,
             detail,
             since,

@@ -41,6 +41,7 @@ pub struct RowSummary<'a> {
     pub slave: u8,
     /// Another row tells how its device fares.
     pub is_alias: bool,
+    pub quality: Quality,
     /// Its value, if that is good and a number.
     pub number: Option<f64>,
     pub updated: Option<Instant>,
@@ -59,6 +60,8 @@ pub struct BusStatus {
     pub detail: String,
     pub since: Instant,
     pub restarts: u64,
+    /// Of a subscriber: the gateways that publish to it.
+    pub publishers: Option<Vec<String>>,
     /// Each pair of gateways that write the same output: in words, and since when.
     pub clashes: Vec<(String, Instant)>,
 }
@@ -132,6 +135,7 @@ impl GatewayStatus {
                 bus: row.bus,
                 slave: row.slave,
                 is_alias: false,
+                quality: row.quality,
                 number: row.number.filter(|_| row.quality == Quality::Good),
                 updated: row.updated,
                 health: &row.health,
@@ -147,6 +151,7 @@ impl GatewayStatus {
             bus: point.bus,
             slave: point.slave,
             is_alias: point.is_alias,
+            quality: state.quality,
             number: state.value.number().filter(|_| is_good),
             updated: state.updated,
             health: trouble.map_or(&HEALTHY, |trouble| &trouble.health),

@@ -1,82 +1,25 @@
-// Draws /api/v1/status once a second. Every text goes in as a text node, never as markup.
+// Draws /api/v1/status once a second.
+
+import { byId, clock, el, patch, pill, plural, span } from "./parts.js";
+import { FEW_ROWS, fetchOpenRows, pointTable, press, recordTrends } from "./points.js";
 
 const PERIOD_MS = 1000;
 const TIMEOUT_MS = 4000;
-const MAX_ROWS = 300;
-const MAX_PROBLEMS = 20;
+const MAX_PROBLEMS = 8;
+const MAX_OWED = 8;
 const CHART_SCANS = 120;
+const COPROCESSOR = "profibus-dp-coprocessor";
 
-/** @type {Record<string, [label: string, tone: string]>} */
-const STATES = {
-  data_exchange: ["Data exchange", "good"],
-  standalone: ["Running", "good"],
-  clear: ["PLC in Clear", "warn"],
-  waiting_for_parameters: ["Waiting for the PLC", "warn"],
-  waiting_for_configuration: ["Waiting for the configuration", "warn"],
-  parameter_fault: ["Parameter fault", "bad"],
-  configuration_fault: ["Configuration fault", "bad"],
-  stopping: ["Stopping", "idle"],
-  up: ["Up", "good"],
-  good: ["Good", "good"],
-  stale: ["Stale", "warn"],
-  never_read: ["No data yet", "idle"],
-};
-
-/** @type {(id: string) => HTMLElement} */
-const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
-
-/** @type {(tag: string, attributes?: Record<string, string | number>, ...children: any[]) => Element} */
-function el(tag, attributes = {}, ...children) {
-  const svg = tag === "svg" || tag === "rect";
-  const node = svg ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
-  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, String(value));
-  node.append(...children.flat().filter((child) => child || child === 0));
-  return node;
-}
-
-/**
- * Changes only what differs, so that a selection, the scroll position and an open panel all stay.
- * @type {(parent: Element, fresh: Node[]) => void}
- */
-function patch(parent, fresh) {
-  fresh.forEach((node, index) => {
-    const old = parent.childNodes[index];
-    if (!old) return parent.append(node);
-    if (old.nodeName !== node.nodeName) return old.replaceWith(node);
-    if (!(old instanceof Element && node instanceof Element)) {
-      if (old.nodeValue !== node.nodeValue) old.nodeValue = node.nodeValue;
-      return;
-    }
-    for (const name of old.getAttributeNames()) if (name !== "open" && !node.hasAttribute(name)) old.removeAttribute(name);
-    for (const { name, value } of node.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
-    patch(old, [...node.childNodes]);
-  });
-  while (parent.childNodes.length > fresh.length) parent.lastChild?.remove();
-}
-
-/** @type {(seconds: number) => string} */
-function span(seconds) {
-  if (seconds < 120) return `${Math.max(0, Math.floor(seconds))} s`;
-  if (seconds < 7200) return `${Math.floor(seconds / 60)} min`;
-  return seconds < 172800 ? `${Math.floor(seconds / 3600)} h` : `${Math.floor(seconds / 86400)} days`;
-}
-
-/** @type {(time: number, now: number) => string} */
-function clock(time, now) {
-  const date = new Date(time * 1000);
-  return now - time < 43200 ? date.toLocaleTimeString([], { hourCycle: "h23" }) : date.toLocaleString([], { hourCycle: "h23" });
-}
-
-/** @type {(state: string) => [label: string, tone: string]} */
-const look = (state) => STATES[state] ?? [state[0].toUpperCase() + state.slice(1), "bad"];
-
-/** @type {(state: string) => Element} */
-const pill = (state) => el("span", { class: `pill ${look(state)[1]}` }, look(state)[0]);
+const search = /** @type {HTMLInputElement} */ (byId("search"));
+const onlyFailing = /** @type {HTMLInputElement} */ (byId("failing"));
+/** Counts the refreshes, so that one that a newer one has overtaken is dropped. */
+let round = 0;
+let timer = 0;
 
 /** @type {(seconds: number) => string} */
 const millis = (seconds) => (seconds < 10 ? `${(seconds * 1000).toFixed(1)} ms` : `${seconds.toFixed(1)} s`);
 
-/** @type {(lamp: any) => Element} */
+/** @type {(lamp: Lamp) => Element} */
 function lamp({ name, color, state, blinks, meaning }) {
   const words = `${name}: ${blinks ? `blinks ${blinks} times` : state}. ${meaning}`;
   const light = el("i", { class: `${color} ${state}`, role: "img", "aria-label": words });
@@ -98,41 +41,57 @@ function chart(scans) {
     el("svg", { viewBox: `0 0 ${CHART_SCANS} 100`, preserveAspectRatio: "none", role: "img", "aria-label": "Scan times" }, bars));
 }
 
-/** @type {(row: any, now: number) => Element} */
-function tableRow(row, now) {
-  return el("tr", { class: look(row.quality)[1] },
-    el("th", { scope: "row" }, row.name),
-    el("td", {}, `slave ${row.slave} on ${row.bus}`),
-    el("td", {}, row.registers),
-    el("td", {}, row.plc_offset),
-    el("td", { class: "value" }, row.value),
-    el("td", { class: "quality" }, pill(row.owed_since ? "owed" : row.quality)),
-    el("td", { class: "error" }, row.last_error && [`${row.last_error}, `, el("time", {}, `${span(now - row.last_error_time)} ago`)]));
+/** @type {(gateway: Gateway, now: number) => Element} */
+function owedWrites({ rows, writes_owed: count }, now) {
+  const owed = rows.filter((row) => row.owed_since).slice(0, MAX_OWED);
+  return el("div", { class: "owed bad" }, el("h3", {}, `${plural(count, "write")} owed`),
+    el("ul", {}, owed.map((row) => el("li", {}, el("b", {}, row.name),
+      ` has not reached slave ${row.slave} on ${row.bus} for ${span(now - (row.owed_since ?? now))}`))));
 }
 
-/** @type {(gateway: any, now: number) => Element} */
-function gatewayCard(gateway, now) {
-  const { rows, parameters, scan_seconds: scans } = gateway;
-  const station = gateway.controller === null ? "" : ` · station ${gateway.address} on ${gateway.controller}`;
-  const headings = ["Name", "Device", "Registers", "PLC offset", "Value", "Quality", "Last error"];
+/** @type {(gateway: Gateway, buses: Bus[]) => string} */
+function describe({ name, profile, controller, address }, buses) {
+  const parts = [profile];
+  if (controller !== null) {
+    const hasCoprocessor = buses.some((bus) => bus.name === controller && bus.driver === COPROCESSOR);
+    parts.push(`station ${address} on ${controller}${hasCoprocessor ? ", through its co-processor" : ""}`);
+  }
+  const subscribers = buses.filter((bus) => bus.publishers?.includes(name));
+  if (subscribers.length > 0) parts.push(`publishes to ${subscribers.map((bus) => bus.name).join(", ")}`);
+  return parts.join(" · ");
+}
+
+/** @type {(gateway: Gateway, owed: Element | false, status: Status) => Element} */
+function gatewayCard(gateway, owed, { buses, time: now }) {
+  const { parameters, scan_seconds: scans } = gateway;
   // Each part has a box of its own, so that one that comes and goes does not shift the others.
   const parts = [
     gateway.fault && el("p", { class: "fault" }, gateway.fault),
-    gateway.warnings.map((/** @type {string} */ warning) => el("p", { class: "fault" }, `Warning: ${warning}`)),
+    gateway.warnings.map((warning) => el("p", { class: "fault" }, `Warning: ${warning}`)),
+    owed,
     scans.length > 0 && chart(scans),
-    rows.length > 0 && el("table", {},
-      el("thead", {}, el("tr", {}, headings.map((heading) => el("th", { scope: "col" }, heading)))),
-      el("tbody", {}, rows.map((/** @type {any} */ row) => tableRow(row, now)))),
-    rows.length < gateway.row_count && el("p", { class: "soft" }, `${rows.length} of ${gateway.row_count} rows, failing ones first. The JSON has them all.`),
+    gateway.row_count > 0 && pointTable(gateway, now),
     parameters.length > 0 && el("details", {}, el("summary", {}, "Parameters from the PLC"),
-      el("dl", {}, parameters.flatMap((/** @type {any} */ { name, value }) => [el("dt", {}, name), el("dd", {}, value)]))),
+      el("dl", {}, parameters.flatMap(({ name, value }) => [el("dt", {}, name), el("dd", {}, value)]))),
   ];
   return el("section", { class: "card gateway" },
     el("div", { class: "head" },
       el("div", {}, el("h2", {}, gateway.name, pill(gateway.state)),
-        el("p", { class: "soft" }, `${gateway.profile}${station} · since ${clock(gateway.since, now)}`)),
+        el("p", { class: "soft" }, `${describe(gateway, buses)} · since ${clock(gateway.since, now)}`)),
       el("ul", { class: "lamps" }, gateway.lamps.map(lamp))),
     parts.map((part) => el("div", {}, part)));
+}
+
+/** @type {(bus: Bus) => Element} */
+function busLine({ name, driver, state, detail, restarts, publishers }) {
+  return el("li", {}, pill(state), el("b", {}, name), driver, publishers && ` for ${publishers.join(", ")}`,
+    restarts > 0 && `, restarted ${restarts}×`, el("p", { class: "soft" }, detail));
+}
+
+/** Those that are not up come first, since the list may be long. @type {(id: string, buses: Bus[]) => void} */
+function drawBuses(id, buses) {
+  const sorted = buses.toSorted((a, b) => Number(a.state === "up") - Number(b.state === "up"));
+  patch(byId(id), sorted.map(busLine));
 }
 
 /** @type {(tone: string, title: string, items: Element[]) => void} */
@@ -142,33 +101,63 @@ function verdict(tone, title, items) {
   document.title = `${title} · busway`;
 }
 
-/** @type {(status: any) => void} */
-function draw({ version, time: now, started, problems, gateways, buses, events }) {
+/** @type {(status: Status) => void} */
+function drawProblems({ problems, time: now }) {
+  const items = problems.slice(0, MAX_PROBLEMS).map(({ subject, cause, since }) =>
+    el("li", {}, el("b", {}, subject), el("span", {}, cause), el("time", {}, `since ${clock(since, now)} (${span(now - since)})`)));
+  if (problems.length > MAX_PROBLEMS) items.push(el("li", {}, `and ${problems.length - MAX_PROBLEMS} more`));
+  if (problems.length > 0) verdict("bad", plural(problems.length, "problem"), items);
+  else verdict("good", "Everything is working", []);
+}
+
+/** `owed` has a part for each gateway. @type {(status: Status, owed: (Element | false)[]) => void} */
+function draw(status, owed) {
+  const { version, time: now, started, gateways, buses, events } = status;
   byId("about").textContent = `version ${version} · running for ${span(now - started)}`;
-  const count = problems.length;
-  verdict(count ? "bad" : "good", count ? `${count} problem${count > 1 ? "s" : ""}` : "Everything is working",
-    problems.slice(0, MAX_PROBLEMS).map((/** @type {any} */ { subject, cause, since }) =>
-      el("li", {}, el("b", {}, subject), el("span", {}, cause), el("time", {}, `since ${clock(since, now)} (${span(now - since)})`))));
-  patch(byId("gateways"), gateways.map((/** @type {any} */ gateway) => gatewayCard(gateway, now)));
-  patch(byId("buses"), buses.map((/** @type {any} */ bus) =>
-    el("li", {}, pill(bus.state), el("b", {}, bus.name), bus.driver, bus.restarts > 0 && `, restarted ${bus.restarts}×`, el("p", { class: "soft" }, bus.detail))));
-  patch(byId("events"), events.toReversed().map((/** @type {any} */ { time, level, source, message }) =>
+  drawProblems(status);
+  patch(byId("gateways"), gateways.map((gateway, index) => gatewayCard(gateway, owed[index], status)));
+  drawBuses("buses", buses.filter((bus) => !bus.publishers));
+  drawBuses("subscribers", buses.filter((bus) => bus.publishers));
+  patch(byId("events"), events.toReversed().map(({ time, level, source, message }) =>
     el("li", { class: level === "error" ? "bad" : level === "warn" ? "warn" : "idle" },
       el("time", {}, clock(time, now)), el("p", { title: message }, source && el("b", {}, `${source} `), message))));
 }
 
+/** @type {(query: string[][]) => Promise<Status>} */
+async function fetchStatus(query) {
+  const filter = [["search", search.value], ["failing", String(onlyFailing.checked)]];
+  const url = `api/v1/status?${new URLSearchParams([...filter, ...query])}`;
+  const response = await fetch(url, { signal: AbortSignal.timeout(TIMEOUT_MS) });
+  return response.json();
+}
+
 /** @type {() => Promise<void>} */
 async function refresh() {
+  const own = ++round;
+  clearTimeout(timer);
   try {
-    const response = await fetch(`api/v1/status?rows=${MAX_ROWS}`, { signal: AbortSignal.timeout(TIMEOUT_MS) });
-    draw(await response.json());
+    const status = await fetchStatus([["rows", String(FEW_ROWS)]]);
+    // These rows have the owed ones, whichever devices are open.
+    const owed = status.gateways.map((gateway) => gateway.writes_owed > 0 && owedWrites(gateway, status.time));
+    await fetchOpenRows(status.gateways, fetchStatus);
+    if (own !== round) return;
+    recordTrends(status);
+    draw(status, owed);
     document.body.className = "";
   } catch {
+    if (own !== round) return;
     // Old values must not pass for live ones.
     document.body.className = "offline";
     verdict("bad", "No contact with the gateway", [el("li", {}, "What is shown below is old. Trying again.")]);
   }
-  setTimeout(refresh, PERIOD_MS);
+  timer = window.setTimeout(refresh, PERIOD_MS);
 }
 
+byId("filter").addEventListener("input", refresh);
+byId("gateways").addEventListener("click", ({ target }) => {
+  const button = target instanceof Element && target.closest("button");
+  if (!button) return;
+  press(button);
+  refresh();
+});
 refresh();

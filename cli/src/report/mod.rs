@@ -1,9 +1,12 @@
 //! The status as `/api/v1/status` gives it. Times are seconds since 1970.
 
+mod selection;
+
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant, SystemTime};
 
+use busway_core::image::Quality;
 use busway_core::internal::{
     BusState, BusStatus, GatewayStatus, NO_WATCHDOG, RowSummary, SiteStatus,
 };
@@ -12,6 +15,8 @@ use busway_core::role::Role;
 use serde::{Deserialize, Serialize};
 
 use crate::logging;
+
+pub(crate) use selection::Selection;
 
 /// When the process started; forced at start-up.
 pub(crate) static STARTED: LazyLock<Instant> = LazyLock::new(Instant::now);
@@ -59,6 +64,17 @@ pub(crate) struct GatewayReport {
     pub(crate) scan_seconds: Vec<f64>,
     pub(crate) row_count: usize,
     pub(crate) rows: Vec<Row>,
+    #[serde(default)]
+    pub(crate) devices: Vec<DeviceCount>,
+}
+
+/// How many rows of a device match the query, and how many of those are failing.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct DeviceCount {
+    bus: String,
+    slave: u8,
+    rows: usize,
+    failing: usize,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -84,6 +100,8 @@ pub(crate) struct Row {
     pub(crate) registers: String,
     pub(crate) plc_offset: String,
     pub(crate) value: String,
+    /// The value, if it is good and a number.
+    pub(crate) number: Option<f64>,
     pub(crate) quality: String,
     pub(crate) updated: Option<f64>,
     pub(crate) failing_since: Option<f64>,
@@ -100,6 +118,8 @@ pub(crate) struct Bus {
     pub(crate) detail: String,
     pub(crate) since: f64,
     pub(crate) restarts: u64,
+    /// Of a subscriber: the gateways that publish to it.
+    pub(crate) publishers: Option<Vec<String>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -199,8 +219,7 @@ impl Device<'_> {
 }
 
 impl Report {
-    /// The report, with at most `most` rows a gateway. Rows that are failing are kept first.
-    pub(crate) fn new(status: &SiteStatus, most: usize) -> Self {
+    pub(crate) fn new(status: &SiteStatus, selection: &Selection) -> Self {
         let owed = status.gateways.iter().filter_map(owed_problem);
         let buses = status.buses.iter().filter(|bus| bus.state != BusState::Up);
         let buses = buses.map(|bus| Problem {
@@ -251,7 +270,7 @@ impl Report {
             gateways: status
                 .gateways
                 .iter()
-                .map(|gateway| GatewayReport::new(gateway, most))
+                .map(|gateway| GatewayReport::new(gateway, selection))
                 .collect(),
             buses: status.buses.iter().map(Bus::new).collect(),
             events: logging::recent().into_iter().map(event).collect(),
@@ -260,7 +279,7 @@ impl Report {
 }
 
 impl GatewayReport {
-    fn new(status: &GatewayStatus, most: usize) -> Self {
+    fn new(status: &GatewayStatus, selection: &Selection) -> Self {
         let (plan, mapper) = (&status.plan, &status.mapper);
         let lamps = mapper.lamps.iter().map(|lamp| {
             let (state, blinks) = match lamp.state {
@@ -277,24 +296,14 @@ impl GatewayReport {
                 meaning: lamp.meaning.into(),
             }
         });
-        let urgency = |row: RowSummary<'_>| {
-            (
-                row.owed_since.is_none(),
-                row.health.failing_since.is_none(),
-                row.index,
-            )
-        };
-        let mut kept: Vec<_> = status.summaries().map(urgency).collect();
-        kept.sort_unstable();
-        kept.truncate(most);
-        kept.sort_unstable_by_key(|&(.., index)| index);
+        let (devices, kept) = selection.apply(status);
         let mut warnings = mapper.warnings.clone();
         if status.lacks_watchdog {
             warnings.push(NO_WATCHDOG.to_owned());
         }
         let rows = kept
             .into_iter()
-            .map(|(.., index)| status.row(index))
+            .map(|index| status.row(index))
             .map(|row| Row {
                 name: row.name,
                 bus: plan.buses[row.bus].name.clone(),
@@ -302,6 +311,7 @@ impl GatewayReport {
                 registers: row.registers,
                 plc_offset: row.offset,
                 value: row.value,
+                number: row.number.filter(|_| row.quality == Quality::Good),
                 quality: row.quality.name().into(),
                 updated: row.updated.map(unix_time),
                 failing_since: row.health.failing_since.map(unix_time),
@@ -341,6 +351,7 @@ impl GatewayReport {
                 .collect(),
             row_count: status.summaries().len(),
             rows: rows.collect(),
+            devices,
         }
     }
 }
@@ -354,6 +365,7 @@ impl Bus {
             detail: status.detail.clone(),
             since: unix_time(status.since),
             restarts: status.restarts,
+            publishers: status.publishers.clone(),
         }
     }
 }
