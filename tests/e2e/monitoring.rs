@@ -120,6 +120,20 @@ fn every_query_of_the_dashboard_has_data_from_a_demo_with_faults() {
             "an alert uses {name}, which is not exported"
         );
     }
+
+    let shown = |title: &str| {
+        let mut panels = dashboard["panels"].as_array().unwrap().iter();
+        let panel = panels.find(|panel| panel["title"] == title).unwrap();
+        let series = query(&prometheus, panel["targets"][0]["expr"].as_str().unwrap());
+        series.first().map(|series| series["value"][1].clone())
+    };
+    wait_until("all up", || {
+        [shown("busway down"), shown("Buses down")] == [Some("0".into()), Some("0".into())]
+    });
+    drop(publisher);
+    wait_until("no false zero", || {
+        [shown("busway down"), shown("Buses down")] == [Some("1".into()), None]
+    });
 }
 
 #[test]
@@ -153,6 +167,9 @@ fn promtool_passes_the_metrics_the_scrape_file_and_the_alerts() {
 fn the_package_holds_a_whole_product_and_a_sound_unit() {
     let folder = tempfile::tempdir().unwrap();
     let mut build = Command::new(repository("deploy/debian/build"));
+    // The firmware has its own build and its own tests.
+    std::fs::write(folder.path().join("stand-in.uf2"), "UF2").unwrap();
+    build.env("BUSWAY_UF2", folder.path().join("stand-in.uf2"));
     let package = succeed(
         build
             .arg(rig::build::binary())
@@ -163,6 +180,16 @@ fn the_package_holds_a_whole_product_and_a_sound_unit() {
             .args(["--extract", package.trim(), "root"])
             .current_dir(folder.path()),
     );
+    for file in [
+        "busway/busway.uf2",
+        "doc/busway/docs/tutorial/meter.py",
+        "doc/busway/deploy/wireshark/profibus_dp.lua",
+    ] {
+        assert!(
+            folder.path().join("root/usr/share").join(file).is_file(),
+            "{file}"
+        );
+    }
     let binary = folder.path().join("root/usr/bin/busway");
     succeed(
         Command::new(&binary)
