@@ -49,3 +49,4 @@ mod service;
 mod shared_line;
 mod subscribers;
 mod tcp;
+mod tutorial;

@@ -1,16 +1,15 @@
 //! mosquitto and its own clients, on loopback.
 
-use std::net::{Ipv4Addr, TcpStream};
+use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::Command;
-use std::sync::atomic::{AtomicU32, Ordering};
 
 use rustix::process::Signal;
 use serde_json::Value;
 
 use super::build::succeed;
 use super::gateway::Gateway;
-use super::{wait_for, wait_until};
+use super::{own_loopback_address, wait_for, wait_until};
 
 /// The port that takes anybody. It is below those that the kernel hands out.
 pub const PORT: u16 = 18_830;
@@ -44,11 +43,8 @@ impl Broker {
     }
 
     pub fn stopped() -> Self {
-        static COUNT: AtomicU32 = AtomicU32::new(1);
-        let [.., high, low] = std::process::id().to_be_bytes();
-        let own = COUNT.fetch_add(1, Ordering::Relaxed) as u8;
         Self {
-            host: Ipv4Addr::new(127, high, low, own).to_string(),
+            host: own_loopback_address(),
             folder: tempfile::tempdir().unwrap(),
             process: None,
         }

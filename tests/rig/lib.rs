@@ -14,6 +14,7 @@ pub mod peer;
 pub mod project;
 pub mod wire;
 
+use std::sync::atomic::{AtomicU8, Ordering};
 use std::time::{Duration, Instant};
 
 /// How long anything may take before a test gives up. No test passes by being quick.
@@ -21,6 +22,13 @@ pub const PATIENCE: Duration = Duration::from_secs(40);
 
 pub fn ms(count: u64) -> Duration {
     Duration::from_millis(count)
+}
+
+/// One that no other test has, so that fixed ports can be used on it.
+pub fn own_loopback_address() -> String {
+    static COUNT: AtomicU8 = AtomicU8::new(1);
+    let [.., high, low] = std::process::id().to_be_bytes();
+    format!("127.{high}.{low}.{}", COUNT.fetch_add(1, Ordering::Relaxed))
 }
 
 /// Waits until `look` gives something.
