@@ -6,7 +6,7 @@ use std::path::Path;
 const RULES: [(&str, &[&str]); 4] = [
     ("core/src/plugin", &["site", "runtime"]),
     ("core/src/site", &["runtime"]),
-    ("cli/src/report.rs", &["telemetry"]),
+    ("cli/src/report", &["telemetry"]),
     ("mappers/src/native", &["vendor"]),
 ];
 
