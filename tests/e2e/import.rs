@@ -262,8 +262,9 @@ fn an_imported_map_is_read_from_pymodbus_to_the_metrics_and_to_pyprofibus() {
         Some(200.3)
     );
     let project = exported(&site);
+    // The station is compact, so pyprofibus takes its one module unasked.
     let settings = json!({
-        "gsd": site.path("G.gsd"), "modules": [project.gsd.modules[0].name], "address": ADDRESS,
+        "gsd": site.path("G.gsd"), "modules": [], "address": ADDRESS,
         "inputs": 10, "outputs": 2, "parameters": project.parameters, "port": site.path("plc"),
     });
     let (mut plc, _) = Peer::start("dp_master.py", &settings);

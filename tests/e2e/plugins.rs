@@ -1,5 +1,6 @@
 //! Libraries that are really loaded: the examples, the frozen ABI, and plugins that misbehave.
 
+use std::net::TcpListener;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock, Mutex};
@@ -159,18 +160,23 @@ fn the_bundled_plugins_conform_and_list_what_the_binary_has() {
         )
     };
     assert_eq!(
-        listing("profibus") + &listing("modbus"),
+        ["profibus", "modbus", "mqtt"].map(listing).concat(),
         succeed(busway().arg("drivers"))
     );
-    for name in ["profibus", "modbus"] {
-        assert!(
-            !succeed(
-                busway()
-                    .args(["drivers", "--test"])
-                    .arg(bundled_plugin(name))
-            )
-            .contains("FAIL")
+    let silent_broker = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("url=mqtt://{}", silent_broker.local_addr().unwrap());
+    for (name, settings) in [
+        ("profibus", &[][..]),
+        ("modbus", &[]),
+        ("mqtt", &["--set", &url]),
+    ] {
+        let report = succeed(
+            busway()
+                .args(["drivers", "--test"])
+                .arg(bundled_plugin(name))
+                .args(settings),
         );
+        assert!(!report.contains("FAIL"), "{report}");
     }
 }
 

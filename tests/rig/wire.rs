@@ -1,7 +1,7 @@
 //! Pseudo-terminals as wires.
 
 use std::fs::File;
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -36,8 +36,15 @@ pub fn receive(mut file: &File, wait: Duration) -> Vec<u8> {
     bytes[..count].to_vec()
 }
 
-pub fn send(mut file: &File, bytes: &[u8]) {
-    file.write_all(bytes).unwrap();
+pub fn send(mut file: &File, mut bytes: &[u8]) {
+    while !bytes.is_empty() {
+        match file.write(bytes) {
+            Ok(count) => bytes = &bytes[count..],
+            // A terminal that does not block refuses a write while another thread is writing.
+            Err(error) if error.kind() == ErrorKind::WouldBlock => std::thread::sleep(ms(1)),
+            Err(error) => panic!("cannot send: {error}"),
+        }
+    }
 }
 
 /// A thread that repeats a step until it is dropped.
