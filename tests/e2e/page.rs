@@ -93,7 +93,7 @@ fn the_status_selects_rows_by_name_failure_and_device() {
     };
     wait_until("the dead device alone", || {
         hall("failing=true&rows=0")["devices"]
-            == json!([{ "bus": "field", "slave": 4, "rows": 500, "failing": 500 }])
+            == json!([{ "name": null, "bus": "field", "slave": 4, "rows": 500, "failing": 500 }])
     });
     let found = wait_for("a value", || {
         Some(hall("search=R2.P499")).filter(|found| found["rows"][0]["number"] == 2499.0)
@@ -102,10 +102,15 @@ fn the_status_selects_rows_by_name_failure_and_device() {
         (found["rows"].as_array().unwrap().len(), &found["row_count"]),
         (1, &json!(2001))
     );
+    let one_each = hall("device=field%2F2&device=field%2F3&rows=1");
+    let rows = one_each["rows"].as_array().unwrap();
+    let names: Vec<&Value> = rows.iter().map(|row| &row["name"]).collect();
+    assert_eq!(names, ["Meter2.p0", "Meter3.p0"]);
     assert_eq!(
-        hall("device=field%2F3&rows=1")["rows"][0]["name"],
-        "Meter3.p0"
+        hall("search=Slave+3&rows=0")["devices"],
+        json!([{ "name": "Meter3", "bus": "field", "slave": 3, "rows": 500, "failing": 0 }])
     );
+    assert_eq!(hall("search=hall")["rows"].as_array().unwrap().len(), 2001);
     for query in ["device=field", "failing=yes"] {
         assert_eq!(gateway.get(&format!("/api/v1/status?{query}")).0, 400);
     }
@@ -125,7 +130,11 @@ fn every_row_of_a_large_site_is_reached_by_its_device_by_search_or_by_the_filter
     page.expect("#subscribers li", "mqtt for hall");
     page.expect_count(ROWS, 0);
 
-    page.click("text=Slave 2 on field");
+    page.click("text=Meter2 (slave 2 on field)");
+    page.expect_count(ROWS, 300);
+    page.click("text=Meter3 (slave 3 on field)");
+    page.expect_count(ROWS, 600);
+    page.click("text=Meter3 (slave 3 on field)");
     page.expect_count(ROWS, 300);
     page.click(".more");
     page.expect_count(ROWS, 500);
@@ -133,7 +142,7 @@ fn every_row_of_a_large_site_is_reached_by_its_device_by_search_or_by_the_filter
         !page.texts("thead th").contains(&"PLC offset".to_owned())
             && page.texts(".value").contains(&"2499 V".to_owned())
     });
-    page.click("text=Slave 2 on field");
+    page.click("text=Meter2 (slave 2 on field)");
 
     page.search("meter1.p49");
     page.expect_count(ROWS, 11);
@@ -162,15 +171,23 @@ fn the_page_shows_an_owed_write_and_the_coprocessor() {
     let mut page = Browser::open(&plant.gateway);
     page.expect(".gateway", "through its co-processor");
     page.expect("#buses li", "has a co-processor with firmware");
-    plant.devices.state().dead.push(1);
     let project = project::exported(&plant.site);
     plant.master.start(&project).outputs[1] = 5;
+    wait_until("the first write", || {
+        plant.master.cycle();
+        page.texts(".value") == ["5"]
+    });
+    plant.devices.state().dead.push(1);
+    plant.master.outputs[1] = 6;
     wait_until("the owed write", || {
         plant.master.cycle();
-        page.texts(".owed")
-            .concat()
-            .contains("1 write owedfan has not reached slave 1 on field")
+        page.texts(".value") == ["was 5"]
     });
+    page.expect(
+        ".owed",
+        "fan: its new value has not reached slave 1 on field",
+    );
+    page.expect(".owed", "The device last had 5.");
     page.check_widths("owed");
 }
 

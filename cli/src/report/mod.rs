@@ -71,6 +71,7 @@ pub(crate) struct GatewayReport {
 /// How many rows of a device match the query, and how many of those are failing.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct DeviceCount {
+    name: Option<String>,
     bus: String,
     slave: u8,
     rows: usize,

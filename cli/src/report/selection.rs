@@ -13,13 +13,29 @@ const STALE_GRACE: Duration = Duration::from_secs(5);
 
 /// The query of `/api/v1/status`.
 pub(crate) struct Selection {
-    /// The most rows of one gateway.
+    /// The most rows of one gateway, or of each device that `devices` names.
     most: usize,
     /// A part of the name, in lower case.
     search: String,
+    /// The number in a search such as "slave 7".
+    searched_slave: Option<u8>,
     only_failing: bool,
     /// The bus and the slave of each device whose rows are wanted. Without any, all are.
     devices: Vec<(String, u8)>,
+}
+
+struct DeviceRows<'a> {
+    /// What all its rows have before their first dot. The site file's devices name their points so.
+    name: Option<&'a str>,
+    matching: Vec<Candidate>,
+}
+
+/// A row that matches. Owed rows sort first, and then failing ones.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Candidate {
+    is_settled: bool,
+    is_working: bool,
+    index: usize,
 }
 
 impl Selection {
@@ -27,6 +43,7 @@ impl Selection {
         let mut selection = Self {
             most: usize::MAX,
             search: String::new(),
+            searched_slave: None,
             only_failing: false,
             devices: Vec::new(),
         };
@@ -49,6 +66,9 @@ impl Selection {
                 _ => {}
             }
         }
+        if let ["slave", number, ..] = selection.search.split_whitespace().collect::<Vec<_>>()[..] {
+            selection.searched_slave = number.parse().ok();
+        }
         Ok(selection)
     }
 
@@ -56,39 +76,65 @@ impl Selection {
     /// many, owed and failing ones are kept.
     pub(super) fn apply(&self, gateway: &GatewayStatus) -> (Vec<DeviceCount>, Vec<usize>) {
         let buses = &gateway.plan.buses;
-        let mut counts = BTreeMap::new();
-        let mut kept = Vec::new();
-        for row in gateway.summaries().filter(|row| self.matches(row)) {
-            let bus = &buses[row.bus].name;
-            let count = counts
-                .entry((row.bus, row.slave))
-                .or_insert_with(|| DeviceCount {
-                    bus: bus.clone(),
-                    slave: row.slave,
-                    rows: 0,
-                    failing: 0,
-                });
+        let names_gateway = gateway.plan.name.to_lowercase() == self.search;
+        let mut devices = BTreeMap::new();
+        for row in gateway.summaries() {
+            let prefix = row.name.split_once('.').map(|(prefix, _)| prefix);
+            let device = devices.entry((row.bus, row.slave)).or_insert(DeviceRows {
+                name: prefix,
+                matching: Vec::new(),
+            });
+            if device.name != prefix {
+                device.name = None;
+            }
             let is_failing = is_failing(&row);
-            count.rows += 1;
-            count.failing += usize::from(is_failing);
-            let is_its_device = |(name, slave): &(String, u8)| *slave == row.slave && name == bus;
-            if self.devices.is_empty() || self.devices.iter().any(is_its_device) {
-                kept.push((row.owed_since.is_none(), !is_failing, row.index));
+            if (is_failing || !self.only_failing) && (names_gateway || self.finds(&row)) {
+                device.matching.push(Candidate {
+                    is_settled: row.owed_since.is_none(),
+                    is_working: !is_failing,
+                    index: row.index,
+                });
             }
         }
-        kept.sort_unstable();
-        let mut indices: Vec<usize> = kept
-            .iter()
-            .take(self.most)
-            .map(|&(.., index)| index)
-            .collect();
+
+        let mut counts = Vec::new();
+        let mut kept = Vec::new();
+        for ((bus, slave), DeviceRows { name, matching }) in devices {
+            if matching.is_empty() {
+                continue;
+            }
+            let bus = buses[bus].name.clone();
+            counts.push(DeviceCount {
+                name: name.map(str::to_owned),
+                bus: bus.clone(),
+                slave,
+                rows: matching.len(),
+                failing: matching.iter().filter(|row| !row.is_working).count(),
+            });
+            if self.devices.is_empty() {
+                kept.extend(matching);
+            } else if self.devices.contains(&(bus, slave)) {
+                kept.extend(self.most_urgent(matching));
+            }
+        }
+        if self.devices.is_empty() {
+            kept = self.most_urgent(kept);
+        }
+        let mut indices: Vec<usize> = kept.iter().map(|row| row.index).collect();
         indices.sort_unstable();
-        (counts.into_values().collect(), indices)
+        (counts, indices)
     }
 
-    fn matches(&self, row: &RowSummary<'_>) -> bool {
-        (!self.only_failing || is_failing(row))
-            && (self.search.is_empty() || row.name.to_lowercase().contains(&self.search))
+    fn finds(&self, row: &RowSummary<'_>) -> bool {
+        self.search.is_empty()
+            || self.searched_slave == Some(row.slave)
+            || row.name.to_lowercase().contains(&self.search)
+    }
+
+    fn most_urgent(&self, mut rows: Vec<Candidate>) -> Vec<Candidate> {
+        rows.sort_unstable();
+        rows.truncate(self.most);
+        rows
     }
 }
 

@@ -46,7 +46,8 @@ function owedWrites({ rows, writes_owed: count }, now) {
   const owed = rows.filter((row) => row.owed_since).slice(0, MAX_OWED);
   return el("div", { class: "owed bad" }, el("h3", {}, `${plural(count, "write")} owed`),
     el("ul", {}, owed.map((row) => el("li", {}, el("b", {}, row.name),
-      ` has not reached slave ${row.slave} on ${row.bus} for ${span(now - (row.owed_since ?? now))}`))));
+      `: its new value has not reached slave ${row.slave} on ${row.bus} for ${span(now - (row.owed_since ?? now))}.`,
+      row.value && ` The device last had ${row.value}.`))));
 }
 
 /** @type {(gateway: Gateway, buses: Bus[]) => string} */

@@ -4,7 +4,7 @@ import { el, look, pill, plural, span } from "./parts.js";
 
 /** A gateway with no more rows than this shows them all. A larger one starts with its devices closed. */
 export const FEW_ROWS = 100;
-/** How many more rows each press of "Show more" adds. */
+/** How many rows an open device shows, and how many each press of "Show more" adds. */
 const MORE_ROWS = 300;
 const TREND_SECONDS = 120;
 /** A longer time between two samples is a gap in the trend. */
@@ -22,7 +22,7 @@ let mostRows = MORE_ROWS;
 const COLUMNS = [
   { heading: "Registers", style: "", cell: (row) => row.registers },
   { heading: "PLC offset", style: "", cell: (row) => row.plc_offset },
-  { heading: "Value", style: "value", cell: (row) => row.value },
+  { heading: "Value", style: "value", cell: (row) => (row.owed_since && row.value ? `was ${row.value}` : row.value) },
   { heading: "Quality", style: "quality", cell: (row) => pill(row.owed_since ? "owed" : row.quality) },
   {
     heading: "Last error",
@@ -33,6 +33,9 @@ const COLUMNS = [
 
 /** As the query names it. @type {(device: Device | Row) => string} */
 const deviceName = ({ bus, slave }) => `${bus}/${slave}`;
+
+/** @type {(device: Device) => string} */
+const deviceTitle = ({ name, bus, slave }) => (name ? `${name} (slave ${slave} on ${bus})` : `Slave ${slave} on ${bus}`);
 
 /** @type {(gateway: Gateway, device: Device) => string} */
 const deviceKey = (gateway, device) => JSON.stringify([gateway.name, deviceName(device)]);
@@ -86,6 +89,9 @@ export function press(button) {
   }
 }
 
+/** A 64-bit value may have lost its last digits on the way here. @type {(value: number) => string} */
+const numberText = (value) => (Math.abs(value) > Number.MAX_SAFE_INTEGER ? `about ${value.toPrecision(6)}` : String(value));
+
 /** @type {(key: string, now: number) => Element} */
 function trendChart(key, now) {
   const history = histories.get(key) ?? [];
@@ -107,7 +113,7 @@ function trendChart(key, now) {
   const box = { viewBox: `0 0 ${TREND_SECONDS} 100`, preserveAspectRatio: "none", role: "img", "aria-label": "Trend" };
   return el("figure", {},
     el("figcaption", {}, el("span", {}, `last ${span(now - history[0][0])}`),
-      el("span", {}, "lowest ", el("b", {}, String(lowest))), el("span", {}, "highest ", el("b", {}, String(highest)))),
+      el("span", {}, "lowest ", el("b", {}, numberText(lowest))), el("span", {}, "highest ", el("b", {}, numberText(highest)))),
     el("svg", box, el("path", { d: path })));
 }
 
@@ -136,7 +142,7 @@ export function pointTable(gateway, now) {
   const bodies = gateway.devices.map((device, index) => {
     const open = isOpen(gateway, device);
     const heading = el("button", { "data-device": deviceKey(gateway, device), "aria-expanded": String(open) },
-      el("b", {}, `Slave ${device.slave} on ${device.bus}`), el("span", { class: "soft" }, plural(device.rows, "row")),
+      el("b", {}, deviceTitle(device)), el("span", { class: "soft" }, plural(device.rows, "row")),
       device.failing > 0 && el("span", { class: "pill bad" }, `${device.failing} failing`));
     const missing = open ? device.rows - shown[index].length : 0;
     return el("tbody", {},

@@ -37,6 +37,7 @@ interface Lamp {
 }
 
 interface Device {
+  name: string | null;
   bus: string;
   slave: number;
   rows: number;
