@@ -121,10 +121,13 @@ fn every_query_of_the_dashboard_has_data_from_a_demo_with_faults() {
         );
     }
 
-    let shown = |title: &str| {
+    let series_of = |title: &str| {
         let mut panels = dashboard["panels"].as_array().unwrap().iter();
         let panel = panels.find(|panel| panel["title"] == title).unwrap();
-        let series = query(&prometheus, panel["targets"][0]["expr"].as_str().unwrap());
+        query(&prometheus, panel["targets"][0]["expr"].as_str().unwrap())
+    };
+    let shown = |title: &str| {
+        let series = series_of(title);
         series.first().map(|series| series["value"][1].clone())
     };
     wait_until("all up", || {
@@ -134,6 +137,9 @@ fn every_query_of_the_dashboard_has_data_from_a_demo_with_faults() {
     wait_until("no false zero", || {
         [shown("busway down"), shown("Buses down")] == [Some("1".into()), None]
     });
+    let failing = series_of("Failing now, and since when");
+    let is_the_dead_one = |row: &&Value| row["metric"]["gateway"] == "all: busway is down";
+    assert_eq!(failing.iter().filter(is_the_dead_one).count(), 1);
 }
 
 #[test]
