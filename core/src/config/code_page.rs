@@ -8,6 +8,8 @@ use super::{ConfigError, decode};
 const RARE: &str = "ƒ‚†‡ˆ‰‹˜›";
 /// The letters outside ASCII that stand alone in Western text.
 const WORDS: &str = "µàéèåøØºª";
+/// The letters outside ASCII that follow each other in Western text.
+const PAIRS: [&str; 7] = ["öß", "üß", "ää", "öö", "éé", "çã", "çõ"];
 
 /// A piece of `text` that suggests that `bytes` were not in the code page that they were read in.
 pub fn garbled_text(bytes: &[u8], text: &str) -> Option<String> {
@@ -62,16 +64,14 @@ fn is_guessed(bytes: &[u8]) -> bool {
 fn is_garbled(word: &str) -> bool {
     let letters: Vec<char> = word.chars().collect();
     let is_rare = |&c: &char| !c.is_ascii() && (c.is_control() || RARE.contains(c));
+    let is_odd_pair = |pair: &[char]| {
+        !pair.iter().any(char::is_ascii) && !PAIRS.contains(&String::from_iter(pair).as_str())
+    };
     match letters[..] {
         // Such as the Cyrillic sign for volts.
         [only] => !only.is_ascii() && only.is_alphabetic() && !WORDS.contains(only),
         // Western text seldom has two such letters in a row; text in another code page has little else.
-        _ => {
-            letters.iter().any(is_rare)
-                || letters
-                    .windows(2)
-                    .any(|pair| !pair.iter().any(char::is_ascii))
-        }
+        _ => letters.iter().any(is_rare) || letters.windows(2).any(is_odd_pair),
     }
 }
 
@@ -113,7 +113,10 @@ mod tests {
     #[test]
     fn western_text_gets_no_remark() {
         assert_eq!(
-            remark(WINDOWS_1252, "a = \"°C, m³/h, µS\" # Kühlung à côté"),
+            remark(
+                WINDOWS_1252,
+                "a = \"°C, m³/h, µS\" # Kühlung à côté, Größe, medição"
+            ),
             None
         );
     }

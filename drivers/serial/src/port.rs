@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::AsFd;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use busway_core::driver::Timer;
@@ -35,7 +36,8 @@ pub struct Port {
 impl Port {
     /// Opens the port on the current tokio runtime, and applies every setting.
     pub fn open(settings: &PortSettings, line: Line) -> Result<Self, String> {
-        let locked = LockedFd::open(&settings.path).map_err(|error| explain(&error))?;
+        let locked =
+            LockedFd::open(&settings.path).map_err(|error| explain(&error, &settings.path))?;
         let fd = watch_for_reading(locked).map_err(|error| error.to_string())?;
         // Opening has raised RTS, and so may have seized the line.
         control::set_turning(&fd.as_fd(), settings.turning, settings.echo)?;
@@ -192,8 +194,14 @@ impl Drop for Port {
     }
 }
 
-fn explain(error: &tokio_serial::Error) -> String {
+fn explain(error: &tokio_serial::Error, path: &Path) -> String {
+    // A name that was copied from a page may have a space that nobody sees, often at its end.
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let has_space = name.contains(char::is_whitespace);
     match error.kind() {
+        ErrorKind::Io(io::ErrorKind::NotFound) if has_space => {
+            format!("it does not exist; its name has a space or a no-break space: \"{}\"", name.escape_default())
+        }
         ErrorKind::Io(io::ErrorKind::NotFound) => "it does not exist; plug the adapter in, or find its name in /dev/serial/by-id".into(),
         ErrorKind::Io(io::ErrorKind::PermissionDenied) => {
             "permission denied; add this user to the group that owns the port (usually `dialout`), and log in again".into()
@@ -340,14 +348,16 @@ mod tests {
     }
 
     #[test]
+    fn a_no_break_space_in_a_missing_name_is_shown() {
+        let missing = io::Error::from(io::ErrorKind::NotFound).into();
+        let words = explain(&missing, Path::new("/dev/ttyUSB0\u{a0}"));
+        assert!(words.ends_with("no-break space: \"ttyUSB0\\u{a0}\""));
+    }
+
+    #[test]
     fn no_permission_names_the_dialout_group() {
-        assert!(
-            explain(&tokio_serial::Error::new(
-                ErrorKind::Io(io::ErrorKind::PermissionDenied),
-                ""
-            ))
-            .contains("dialout")
-        );
+        let denied = tokio_serial::Error::new(ErrorKind::Io(io::ErrorKind::PermissionDenied), "");
+        assert!(explain(&denied, Path::new("/dev/ttyUSB0")).contains("dialout"));
     }
 
     #[tokio::test]

@@ -60,6 +60,13 @@ impl Point {
     /// A point that is read, as far as its row tells without a site.
     pub(crate) fn parse_alone(record: &Record) -> Result<Self, String> {
         let name = record.require(Column::Name)?;
+        // Windows-1252 gives these for the bytes that it has no letter for.
+        if name.chars().any(|c| c.is_control() && !c.is_ascii()) {
+            return Err(
+                "the name is garbled, as if from another code page; save the file as UTF-8"
+                    .to_owned(),
+            );
+        }
         if name.chars().count() > MAX_NAME || name.chars().any(char::is_control) {
             return Err(format!(
                 "a name has at most {MAX_NAME} characters, and no line breaks or other control characters"

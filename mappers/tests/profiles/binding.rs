@@ -76,6 +76,15 @@ fn assert_unusable(profile: &str, gsd: &Gsd, words: &[&str]) {
 }
 
 #[test]
+fn a_masters_gsd_is_called_that() {
+    let mut gsd = lmp100(false);
+    gsd.is_master = true;
+    gsd.modules.clear();
+    let refusal = with("lmp-100", &gsd, "").err().unwrap();
+    assert!(refusal.contains("it describes a master"), "{refusal}");
+}
+
+#[test]
 fn what_older_firmware_lacks_takes_its_default() {
     let mut gsd = edited(lmp100(false), "None with 1 stop bit", "None");
     gsd.parameters

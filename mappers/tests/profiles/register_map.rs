@@ -213,4 +213,8 @@ fn another_code_page_gets_a_warning_and_a_western_one_none() {
     };
     assert_mentions(&warnings(b"\xD2\xEE\xEA"), &["Windows-1252", "Òîê"]);
     assert_eq!(warnings(b"K\xFChler \xB0C"), "");
+
+    let shift_jis = b"slave,address,type,name\n1,40001,u16,\x8F\x6F";
+    let refusal = site(shift_jis, "").err().unwrap();
+    assert_mentions(&refusal, &["another code page", "UTF-8"]);
 }
