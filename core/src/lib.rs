@@ -26,7 +26,7 @@ pub use serde;
 /// What the `busway` binary and [`export_drivers!`] need. Not part of the API: it changes freely.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::config::code_page::garbled_text;
+    pub use crate::config::code_page::code_page_warning;
     pub use crate::config::text::{printable, read_limited};
     pub use crate::plugin::export::{Export, entry};
     pub use crate::plugin::loader::{LoadedDriver, LoadedSetting, load_plugin};

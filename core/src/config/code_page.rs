@@ -11,8 +11,15 @@ const WORDS: &str = "µàéèåøØºª";
 /// The letters outside ASCII that follow each other in Western text.
 const PAIRS: [&str; 7] = ["öß", "üß", "ää", "öö", "éé", "çã", "çõ"];
 
-/// A piece of `text` that suggests that `bytes` were not in the code page that they were read in.
-pub fn garbled_text(bytes: &[u8], text: &str) -> Option<String> {
+/// A warning, if `text` suggests that `bytes` were not in the code page that they were read in.
+pub fn code_page_warning(bytes: &[u8], text: &str) -> Option<String> {
+    garbled_word(bytes, text).map(|sample| {
+        format!("the file is read as Windows-1252; save it as UTF-8 if this is garbled: {sample}")
+    })
+}
+
+/// The start of the first word that looks garbled.
+fn garbled_word(bytes: &[u8], text: &str) -> Option<String> {
     if !is_guessed(bytes) {
         return None;
     }
@@ -31,19 +38,15 @@ pub(crate) fn parse_file<T>(
     let text = decode(bytes);
     match parse(&text) {
         Ok(parsed) => {
-            let warning = garbled_text(bytes, &text).map(|sample| {
-                format!(
-                    "{}: it is read as Windows-1252; save it as UTF-8 if this is garbled: {sample}",
-                    path.display()
-                )
-            });
+            let warning =
+                code_page_warning(bytes, &text).map(|words| format!("{}: {words}", path.display()));
             Ok((parsed, warning))
         }
         Err(error) => {
             // The second byte of a Chinese or Japanese character may be a backslash.
             let is_suspect = |line: &str| {
                 let mut pairs = line.chars().zip(line.chars().skip(1));
-                garbled_text(bytes, line).is_some()
+                garbled_word(bytes, line).is_some()
                     || pairs.any(|(first, second)| !first.is_ascii() && second == '\\')
             };
             if is_guessed(bytes) && error.quoted_line_of(path).is_some_and(is_suspect) {

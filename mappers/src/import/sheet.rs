@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::rc::Rc;
 
 use busway_core::config::decode;
-use busway_core::internal::garbled_text;
+use busway_core::internal::code_page_warning;
 
 use super::table::header_score;
 use crate::points::csv_rows::{SEPARATORS, TITLE_ROWS, rows};
@@ -114,11 +114,7 @@ impl Sheet {
             }
         }
         let mut sheet = Self::split(&text, best.0, usize::MAX)?;
-        sheet.note = garbled_text(bytes, &text).map(|sample| {
-            format!(
-                "the file is read as Windows-1252; save it as UTF-8 if this is garbled: {sample}"
-            )
-        });
+        sheet.note = code_page_warning(bytes, &text);
         Ok(sheet)
     }
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::rc::Rc;
 
 use busway_core::config::{ConfigError, Node, decode};
-use busway_core::internal::garbled_text;
+use busway_core::internal::code_page_warning;
 use busway_core::mapper::Setup;
 use csv::StringRecord;
 
@@ -168,9 +168,7 @@ fn read_csv(path: &Path, bytes: &[u8], purpose: Purpose) -> Result<RegisterMap, 
     }
 
     let mut warnings = skipped_parts(&header, &filled_columns, &skipped);
-    warnings.extend(garbled_text(bytes, &text).map(|sample| {
-        format!("it is read as Windows-1252; save it as UTF-8 if this is garbled: {sample}")
-    }));
+    warnings.extend(code_page_warning(bytes, &text));
     warnings.extend(doubtful_cells(&records));
     for warning in &mut warnings {
         *warning = format!("{}: {warning}", path.display());
