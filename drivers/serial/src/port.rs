@@ -195,12 +195,12 @@ impl Drop for Port {
 }
 
 fn explain(error: &tokio_serial::Error, path: &Path) -> String {
-    // A name that was copied from a page may have a space that nobody sees, often at its end.
+    // A name that was copied from a page may have a character that nobody sees, or that only looks Latin.
     let name = path.file_name().unwrap_or_default().to_string_lossy();
-    let has_space = name.contains(char::is_whitespace);
+    let is_plain = name.chars().all(|c| c.is_ascii_graphic());
     match error.kind() {
-        ErrorKind::Io(io::ErrorKind::NotFound) if has_space => {
-            format!("it does not exist; its name has a space or a no-break space: \"{}\"", name.escape_default())
+        ErrorKind::Io(io::ErrorKind::NotFound) if !is_plain => {
+            format!("it does not exist; its name has a space or an unusual character: \"{}\"", name.escape_default())
         }
         ErrorKind::Io(io::ErrorKind::NotFound) => "it does not exist; plug the adapter in, or find its name in /dev/serial/by-id".into(),
         ErrorKind::Io(io::ErrorKind::PermissionDenied) => {
@@ -348,10 +348,17 @@ mod tests {
     }
 
     #[test]
-    fn a_no_break_space_in_a_missing_name_is_shown() {
+    fn a_hidden_character_in_a_missing_name_is_shown() {
         let missing = io::Error::from(io::ErrorKind::NotFound).into();
-        let words = explain(&missing, Path::new("/dev/ttyUSB0\u{a0}"));
-        assert!(words.ends_with("no-break space: \"ttyUSB0\\u{a0}\""));
+        for (port, shown) in [
+            ("/dev/ttyUSB0\u{a0}", r#""ttyUSB0\u{a0}""#),
+            ("/dev/tty\u{200b}USB0", r#""tty\u{200b}USB0""#),
+            ("/dev/ttyUS\u{412}0", r#""ttyUS\u{412}0""#),
+            ("/dev/ttyUSB0 ", r#""ttyUSB0 ""#),
+        ] {
+            let words = explain(&missing, Path::new(port));
+            assert!(words.ends_with(shown), "{words}");
+        }
     }
 
     #[test]
