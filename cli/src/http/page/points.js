@@ -56,10 +56,11 @@ function isOpen(gateway, device) {
  * @type {(gateways: Gateway[], fetchStatus: (query: string[][]) => Promise<Status>) => Promise<void>}
  */
 export async function fetchOpenRows(gateways, fetchStatus) {
-  for (const gateway of gateways.filter(isLarge)) {
-    const open = gateway.devices.filter((device) => isOpen(gateway, device));
-    if (open.length === 0) continue;
-    const status = await fetchStatus([["rows", String(mostRows)], ...open.map((device) => ["device", deviceName(device)])]);
+  const large = gateways.filter(isLarge);
+  const open = new Set(large.flatMap((gateway) => gateway.devices.filter((device) => isOpen(gateway, device)).map(deviceName)));
+  if (open.size === 0) return;
+  const status = await fetchStatus([["rows", String(mostRows)], ...[...open].map((name) => ["device", name])]);
+  for (const gateway of large) {
     gateway.rows = status.gateways.find(({ name }) => name === gateway.name)?.rows ?? [];
   }
 }
