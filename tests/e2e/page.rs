@@ -193,6 +193,24 @@ fn the_page_shows_an_owed_write_and_the_coprocessor() {
 
 #[test]
 #[ignore = "needs chromium"]
+fn a_point_that_no_rule_covers_is_counted_in_the_headline() {
+    let point = "point = [{ name = 'lost', slave = 2, address = 40001, type = 'u16' }]";
+    let site = Site::new(Drivers::Bundled, &one_gateway("lmp-100", "", point));
+    let mut plant = crate::exchange::Plant::of(site, Site::run);
+    let mut page = Browser::open(&plant.gateway);
+    let project = project::lmp(&plant.site, &[(project::READ, 1, 1, 1)]);
+    // The lack of a watchdog would be a second warning.
+    plant.master.watchdog = Some([255, 255]);
+    plant.master.start(&project);
+    wait_until("the headline", || {
+        plant.master.cycle();
+        page.texts("#verdict h2") == ["Working, with 1 warning"]
+    });
+    page.expect(".fault", "no enabled rule covers `lost`");
+}
+
+#[test]
+#[ignore = "needs chromium"]
 fn names_stay_text_on_the_page() {
     let plant = crate::http::hostile();
     let mut page = Browser::open(&plant.gateway);

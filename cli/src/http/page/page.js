@@ -103,11 +103,13 @@ function verdict(tone, title, items) {
 }
 
 /** @type {(status: Status) => void} */
-function drawProblems({ problems, time: now }) {
+function drawProblems({ problems, gateways, time: now }) {
   const items = problems.slice(0, MAX_PROBLEMS).map(({ subject, cause, since }) =>
     el("li", {}, el("b", {}, subject), el("span", {}, cause), el("time", {}, `since ${clock(since, now)} (${span(now - since)})`)));
   if (problems.length > MAX_PROBLEMS) items.push(el("li", {}, `and ${problems.length - MAX_PROBLEMS} more`));
+  const warnings = gateways.flatMap((gateway) => gateway.warnings);
   if (problems.length > 0) verdict("bad", plural(problems.length, "problem"), items);
+  else if (warnings.length > 0) verdict("warn", `Working, with ${plural(warnings.length, "warning")}`, []);
   else verdict("good", "Everything is working", []);
 }
 
