@@ -287,6 +287,16 @@ fn splits_that_did_not_help_are_undone() {
 }
 
 #[test]
+fn a_split_read_is_whole_again_once_the_device_takes_it() {
+    let mut bench = registers(0..100, "");
+    bench.quirk(|access| (access.count() > 40).then_some(Failure::ILLEGAL_VALUE));
+    assert_eq!(bench.run(5000).requests_in_ten_seconds(), 40);
+    bench.quirk(|_| None);
+    assert!(bench.run(20_000).is_all_good());
+    assert_eq!(bench.requests_in_ten_seconds(), 10);
+}
+
+#[test]
 fn missing_registers_cost_few_requests_and_only_their_own_points() {
     let mut bench = registers(0..64, "");
     bench.devices.holes.extend(32..64);

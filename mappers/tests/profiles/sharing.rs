@@ -69,6 +69,15 @@ fn only_a_write_to_a_device_that_answers_is_urgent() {
 }
 
 #[test]
+fn a_safe_value_stays_the_most_urgent_after_one_missed_reply() {
+    let mut bench = lmp("lmp-100", "");
+    bench.rule(2, "Write Single Register", [2, 1, 1], &[]);
+    bench.start().output(16, &[0, 1]).run(50);
+    bench.gateway.overhear(bench.now, 0, Overheard::Silence(2));
+    assert_eq!(urgency(bench.lose()), Urgency::SafeState);
+}
+
+#[test]
 fn nothing_comes_between_the_read_and_the_write_of_a_bit() {
     let mut bench = Bench::new("native", &output("holding:10.2", "bool"));
     bench.start().output(0, &[1]).run(TRANSACTION);
